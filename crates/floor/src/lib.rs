@@ -1,0 +1,1 @@
+//! MCPTT floor control (TS 24.380): messages and the on-network server.

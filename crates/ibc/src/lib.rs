@@ -1,0 +1,1 @@
+//! SAKKE (RFC 6508) and ECCSI (RFC 6507).

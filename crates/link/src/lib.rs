@@ -1,0 +1,1 @@
+//! Messages between the sidecar and the relay.

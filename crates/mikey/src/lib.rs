@@ -1,0 +1,1 @@
+//! MIKEY-SAKKE messages for MCPTT.

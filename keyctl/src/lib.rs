@@ -1,0 +1,1 @@
+//! The sidecar: API, key lifecycle and store, and the operator's commands.

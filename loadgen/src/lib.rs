@@ -1,0 +1,1 @@
+//! Simulated clients, the lab KMS and group manager, and the demo.

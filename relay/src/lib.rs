@@ -1,0 +1,1 @@
+//! The relay process: call core and packet I/O.
