@@ -1,1 +1,39 @@
-//! Messages between the sidecar and the relay.
+//! The messages between the sidecar and the relay, and their framing.
+//!
+//! The relay listens on a Unix socket and the sidecar connects. Each side first sends its
+//! hello. The sidecar then sends [`Request`]s, which may be pipelined; the relay applies them in
+//! order and answers each once it is in force. A request that fails changes nothing.
+//!
+//! The sidecar decides policy and the relay enforces it: legs name key [`Ring`]s, and a ring
+//! says which keys hold when. So a rekey is one message, however many legs use the ring.
+
+mod call;
+mod frame;
+mod id;
+mod message;
+mod reason;
+mod ring;
+mod status;
+
+pub use call::{
+    Addresses, Bearer, CallSpec, ControlKeys, FloorControl, LegSpec, MediaKeys, MediaMode,
+    Multicast, NatPolicy, Ports, Role,
+};
+pub use frame::{FrameError, HEADER_LEN, MAX_FRAME_LEN, decode, encode, frame_len};
+pub use id::{CallId, KeyTag, LegId, RingId};
+pub use message::{
+    Down, Event, FloorChange, FloorCommand, Refusal, RefusalKind, RelayInfo, Reply, Request, Up,
+};
+pub use reason::DropReason;
+pub use ring::{IndexBlock, KeyContext, KeyMaterial, Ring, UnixMillis, Withdrawn};
+pub use status::{CallStatus, LastProblem, LegStatus, Load, StreamStatus};
+
+/// Raised only for a change that an older peer would misread. Fields with defaults and new
+/// events can be added without it.
+pub const VERSION: u32 = 1;
+
+/// The most legs in one call.
+pub const MAX_LEGS: usize = 20_000;
+
+/// The most keys in one ring, and the most withdrawn ids.
+pub const MAX_RING_KEYS: usize = 32;

@@ -1,0 +1,227 @@
+//! Calls and legs, with every default already applied.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use mcx_keys::CsId;
+use mcx_srtp::{Ssrc, Suite};
+use serde::{Deserialize, Serialize};
+
+use crate::{LegId, RingId};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CallSpec {
+    pub media: MediaMode,
+    pub floor_control: FloorControl,
+    /// Used with [`FloorControl::Server`].
+    pub floor: mcx_floor::Config,
+    /// The relay's SSRC in floor messages: random, and the same for the life of the call.
+    pub floor_ssrc: Ssrc,
+    /// Opens one socket instead of three. Fixed for the life of the call. It needs
+    /// [`FloorControl::None`], and legs get RTCP only with `rtcp_mux`.
+    #[serde(default)]
+    pub rtp_port_only: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MediaMode {
+    Verified,
+    /// Legs' [`MediaKeys`] are ignored.
+    Opaque,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FloorControl {
+    Server,
+    /// Floor messages pass between the members and the leg marked `controller`.
+    External {
+        /// A member may talk only from a Granted that was passed to it until the floor moves on.
+        follow_grants: bool,
+    },
+    None,
+}
+
+/// A call's ports. They are the same on each of the relay's addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ports {
+    pub rtp: u16,
+    pub rtcp: u16,
+    pub floor: u16,
+}
+
+/// An address for each of a leg's three channels.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Addresses {
+    pub rtp: Option<SocketAddr>,
+    pub rtcp: Option<SocketAddr>,
+    pub floor: Option<SocketAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LegSpec {
+    pub user: Option<Arc<str>>,
+    pub role: Role,
+    /// The floor server of a call under [`FloorControl::External`]. At most one leg is.
+    pub controller: bool,
+
+    pub rtp: SocketAddr,
+    /// By default the port above `rtp`.
+    pub rtcp: Option<SocketAddr>,
+    pub rtcp_mux: bool,
+    /// Without it the leg gets no floor messages until an address is learnt.
+    pub floor: Option<SocketAddr>,
+    pub nat: NatPolicy,
+    /// Lets a keep-alive that cannot be authenticated set an address that is not yet confirmed.
+    pub trust_keepalives: bool,
+    /// What the relay last reported, for a leg that it does not have: after its restart.
+    #[serde(default)]
+    pub learnt: Addresses,
+
+    pub media: MediaKeys,
+    /// The ROC at which the leg's streams start, for late entry without RCC.
+    pub first_roc: u32,
+    pub rtcp_keys: ControlKeys,
+    pub floor_keys: ControlKeys,
+    /// Accepts SRTCP with E=0.
+    pub allow_unencrypted_srtcp: bool,
+
+    pub priority: u8,
+    pub queueing: bool,
+    /// The leg's media is never forwarded, under any kind of floor control.
+    pub receive_only: bool,
+    /// May pre-empt by signalling an emergency or imminent peril.
+    pub may_preempt: bool,
+    /// Requests the floor on joining. Not repeated when a leg is put again or restored.
+    pub implicit_request: bool,
+    /// The multicast leg that this member hears instead of unicast, while that leg exists.
+    pub listening_to: Option<LegId>,
+}
+
+impl LegSpec {
+    /// A member with clear media and RTCP at `rtp`, and nothing else set.
+    pub fn new(rtp: SocketAddr) -> Self {
+        Self {
+            user: None,
+            role: Role::Member,
+            controller: false,
+            rtp,
+            rtcp: None,
+            rtcp_mux: false,
+            floor: None,
+            nat: NatPolicy::Follow,
+            trust_keepalives: false,
+            learnt: Addresses::default(),
+            media: MediaKeys::Clear,
+            first_roc: 0,
+            rtcp_keys: ControlKeys::Clear,
+            floor_keys: ControlKeys::Clear,
+            allow_unencrypted_srtcp: false,
+            priority: 0,
+            queueing: false,
+            receive_only: false,
+            may_preempt: false,
+            implicit_request: false,
+            listening_to: None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    /// Speaks only as its `user`.
+    Member,
+    /// Another relay, which carries many talkers.
+    Trunk,
+    /// Only receives: one copy of the media, and Taken and Idle under its `floor_keys`.
+    /// Its addresses are multicast groups, or a broadcast centre's unicast ingest.
+    Multicast(Box<Multicast>),
+}
+
+/// All multicast legs of one address family in a call must agree on `interface` and `ttl`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Multicast {
+    /// By default the routing table decides.
+    pub interface: Option<String>,
+    pub ttl: u8,
+    pub bearer: Option<Bearer>,
+}
+
+/// What Map and Unmap Group To Bearer announce (TS 24.380 8.4), and where.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Bearer {
+    /// The general purpose subchannel, where Map goes.
+    pub control: SocketAddr,
+    /// The MSCCK.
+    pub keys: ControlKeys,
+    /// 3 or 6 bytes.
+    pub tmgi: Vec<u8>,
+    pub group: Arc<str>,
+    /// Positions in the bearer announcement's SDP, 0 to 15.
+    pub audio_m_line: u8,
+    pub floor_m_line: u8,
+    /// The media subchannel as clients see it; the leg's `rtp` unless that is an ingest address.
+    pub announced_rtp: SocketAddr,
+    pub announced_floor_port: Option<u16>,
+}
+
+/// When a leg's address may change. Each of the three is learnt on its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum NatPolicy {
+    /// Never.
+    Strict,
+    /// Until a first authentic packet has confirmed it.
+    Latch,
+    /// On any fresh authentic packet.
+    Follow,
+}
+
+/// How a leg's RTP is protected, in both directions.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MediaKeys {
+    /// A key per talker, from a ring of GMKs. A member needs a `user`; a trunk, `mki_length` 8.
+    Group {
+        ring: RingId,
+        /// Further groups whose keys the leg may talk under, during a regroup.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        also_accept: Vec<RingId>,
+        mki_length: u8,
+        roc_rate: u16,
+    },
+    /// A PCK, with a crypto session for each direction.
+    Private {
+        ring: RingId,
+        sends: CsId,
+        hears: CsId,
+        roc_rate: u16,
+    },
+    /// Rings of one master key each. `receive` is what the relay receives under.
+    Own {
+        suite: Suite,
+        receive: RingId,
+        send: RingId,
+        roc_rate: u16,
+    },
+    Clear,
+}
+
+/// How a leg's RTCP or floor messages are protected.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ControlKeys {
+    /// A CSK, SPK, MKFC, MuSiK or MSCCK, for both directions, with a 4-byte MKI.
+    Shared(RingId),
+    /// As [`MediaKeys::Own`].
+    Own {
+        suite: Suite,
+        receive: RingId,
+        send: RingId,
+    },
+    Clear,
+    /// Nothing is sent, and what arrives is dropped.
+    Off,
+}

@@ -1,0 +1,198 @@
+//! Requests, replies and events.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use mcx_keys::KeyId;
+use mcx_srtp::Ssrc;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Addresses, CallId, CallSpec, CallStatus, DropReason, IndexBlock, KeyTag, LegId, LegSpec, Load,
+    Ports, Ring, RingId,
+};
+
+/// From the sidecar to the relay.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Down {
+    Hello { version: u32 },
+    Request { id: u64, request: Request },
+}
+
+/// From the relay to the sidecar. A frame that a peer cannot read is skipped, unless a reply
+/// is waited for.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Up {
+    Hello {
+        version: u32,
+        relay: RelayInfo,
+    },
+    Reply {
+        id: u64,
+        result: Result<Reply, Refusal>,
+    },
+    Event(Event),
+    /// Asks for [`Request::AddIndexes`] with at least `wanted` more. Repeated until answered.
+    IndexesLow {
+        key: KeyTag,
+        wanted: u32,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RelayInfo {
+    /// The addresses to give to clients: at most one of each family, the preferred one first.
+    pub advertised: Vec<IpAddr>,
+    /// `uring` or `mmsg`.
+    pub io: String,
+    pub workers: usize,
+}
+
+/// Deleting what is not there succeeds.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    /// Opens a reconciliation, in which the sidecar puts all its rings and then all its calls.
+    /// Live streams are not touched.
+    BeginSync,
+    /// Removes every ring and call that was not put since [`Request::BeginSync`], and makes the
+    /// relay ready.
+    EndSync,
+    /// Once this is answered, nothing more leaves under a key that it removed.
+    PutRing {
+        id: RingId,
+        ring: Ring,
+    },
+    DeleteRing {
+        id: RingId,
+    },
+    AddIndexes {
+        key: KeyTag,
+        block: IndexBlock,
+    },
+    /// Makes a call, or changes it and replaces its set of legs. Legs that stay keep their
+    /// streams. Answered with [`Reply::Ports`].
+    PutCall {
+        id: CallId,
+        spec: Arc<CallSpec>,
+        legs: BTreeMap<LegId, Arc<LegSpec>>,
+        /// The ports that the call had, if the relay may have lost it. With `None` a new call
+        /// gets free ones. A call that the relay has keeps its own.
+        ports: Option<Ports>,
+    },
+    DeleteCall {
+        id: CallId,
+    },
+    PutLeg {
+        call: CallId,
+        id: LegId,
+        spec: Arc<LegSpec>,
+    },
+    DeleteLeg {
+        call: CallId,
+        id: LegId,
+    },
+    /// A dispatcher's order to the floor server.
+    Floor {
+        call: CallId,
+        command: FloorCommand,
+    },
+    /// Answered with [`Reply::Call`], covering `legs`, or all legs for `None`.
+    Inspect {
+        call: CallId,
+        legs: Option<Vec<LegId>>,
+    },
+    /// Answered with [`Reply::Load`].
+    Load,
+    /// The relay turns unready, refuses new calls, and exits when the running ones have ended
+    /// or its drain time is over.
+    Drain,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FloorCommand {
+    Grant(LegId),
+    /// From this leg, or from every talker.
+    Revoke(Option<LegId>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply {
+    Done,
+    Ports(Ports),
+    Call(Box<CallStatus>),
+    Load(Load),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[error("{detail}")]
+pub struct Refusal {
+    pub kind: RefusalKind,
+    /// The leg at fault, if one is.
+    pub leg: Option<LegId>,
+    /// The field at fault, as the API names it.
+    pub field: Option<String>,
+    pub detail: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RefusalKind {
+    Invalid,
+    NotFound,
+    /// Not possible in the call's present state.
+    Conflict,
+    /// The ports that were asked for are in use, or outside the range.
+    PortsTaken,
+    /// Out of ports, descriptors or legs.
+    Limit,
+    Draining,
+}
+
+/// Something that the application server may want to know. While the sidecar is away the relay
+/// keeps a bounded number.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Event {
+    Floor {
+        call: CallId,
+        leg: Option<LegId>,
+        user: Option<Arc<str>>,
+        change: FloorChange,
+    },
+    /// Packets are being dropped for a cause that someone can mend: a key that is missing,
+    /// revoked, expired or used up, or an SSRC clash. At most one per leg and cause in 10 s.
+    Problem {
+        call: CallId,
+        leg: LegId,
+        reason: DropReason,
+        key_id: Option<KeyId>,
+        ssrc: Option<Ssrc>,
+    },
+    /// All that is now learnt of a leg. The sidecar keeps it for [`LegSpec::learnt`]. Sent again
+    /// after each reconciliation.
+    Learnt {
+        call: CallId,
+        leg: LegId,
+        addresses: Addresses,
+    },
+    /// This many events were discarded.
+    Lost { count: u64 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FloorChange {
+    Granted,
+    Queued,
+    Denied { cause: u16 },
+    Revoked { cause: u16 },
+    Released,
+    Idle,
+    Inactivity,
+}

@@ -1,0 +1,215 @@
+//! Session keys and the two families of transform, shared by SRTP and SRTCP.
+
+use aes::Aes128Enc;
+use aes::cipher::{InnerIvInit, KeyInit, StreamCipher};
+use aes_gcm::aead::consts::U12;
+use aes_gcm::{AeadInOut, AesGcm};
+use hmac::{Hmac, Mac};
+use sha1::Sha1;
+use zeroize::Zeroizing;
+
+use crate::{Error, MasterKey, Ssrc, Suite};
+
+pub(crate) const GCM_TAG_LEN: usize = 16;
+
+/// The first of three consecutive labels: cipher key, HMAC key, salt (RFC 3711 §4.3.2).
+#[derive(Clone, Copy)]
+pub(crate) enum Labels {
+    Srtp = 0,
+    Srtcp = 3,
+}
+
+pub(crate) enum Cipher {
+    Gcm(Gcm),
+    Cm(Cm),
+}
+
+impl Cipher {
+    pub(crate) fn derive(master: &MasterKey, labels: Labels) -> Self {
+        let (suite, first) = (master.suite(), labels as u8);
+        let (mut key, mut salt) = (Zeroizing::new([0; 32]), Zeroizing::new([0; 14]));
+        let key = &mut key[..suite.key_len()];
+        master.derive(first, key);
+        master.derive(first + 2, &mut salt[..suite.salt_len()]);
+        if suite.is_gcm() {
+            return Self::Gcm(Gcm::new(suite, key, &salt[..12]));
+        }
+        let mut auth = Zeroizing::new([0; 20]);
+        master.derive(first + 1, &mut *auth);
+        Self::Cm(Cm {
+            aes: Aes128Enc::new_from_slice(key).expect("a 16-byte key"),
+            hmac: Hmac::new_from_slice(&*auth).expect("HMAC takes keys of any length"),
+            salt,
+        })
+    }
+}
+
+/// RFC 7714.
+pub(crate) struct Gcm {
+    aead: Aead,
+    salt: Zeroizing<[u8; 12]>,
+}
+
+#[expect(
+    clippy::large_enum_variant,
+    reason = "keys are derived where nothing may allocate"
+)]
+enum Aead {
+    Aes128(AesGcm<Aes128Enc, U12>),
+    Aes256(AesGcm<aes::Aes256Enc, U12>),
+}
+
+impl Gcm {
+    pub(crate) fn new(suite: Suite, key: &[u8], salt: &[u8]) -> Self {
+        let aead = match suite {
+            Suite::Aes256Gcm => Aead::Aes256(AesGcm::new_from_slice(key).expect("a 32-byte key")),
+            _ => Aead::Aes128(AesGcm::new_from_slice(key).expect("a 16-byte key")),
+        };
+        Self {
+            aead,
+            salt: Zeroizing::new(salt.try_into().expect("a 12-byte salt")),
+        }
+    }
+
+    pub(crate) fn seal(
+        &self,
+        ssrc: Ssrc,
+        index: u64,
+        aad: &[u8],
+        data: &mut [u8],
+    ) -> [u8; GCM_TAG_LEN] {
+        let nonce = mix(*self.salt, ssrc, index).into();
+        let tag = match &self.aead {
+            Aead::Aes128(aead) => aead.encrypt_inout_detached(&nonce, aad, data.into()),
+            Aead::Aes256(aead) => aead.encrypt_inout_detached(&nonce, aad, data.into()),
+        };
+        tag.expect("a datagram is far below GCM's length limit")
+            .into()
+    }
+
+    /// Leaves `data` as it was if the tag is wrong, so the caller may try another index.
+    pub(crate) fn open(
+        &self,
+        ssrc: Ssrc,
+        index: u64,
+        aad: &[u8],
+        data: &mut [u8],
+        tag: &[u8],
+    ) -> Result<(), Error> {
+        let nonce = mix(*self.salt, ssrc, index).into();
+        let tag = tag.try_into().map_err(|_| Error::Malformed)?;
+        match &self.aead {
+            Aead::Aes128(aead) => aead.decrypt_inout_detached(&nonce, aad, data.into(), tag),
+            Aead::Aes256(aead) => aead.decrypt_inout_detached(&nonce, aad, data.into(), tag),
+        }
+        .map_err(|_| Error::Authentication)
+    }
+}
+
+/// AES in counter mode with HMAC-SHA1 (RFC 3711 §4.1.1, §4.2.1).
+pub(crate) struct Cm {
+    aes: Aes128Enc,
+    hmac: Hmac<Sha1>,
+    salt: Zeroizing<[u8; 14]>,
+}
+
+impl Cm {
+    pub(crate) fn apply_keystream(&self, ssrc: Ssrc, index: u64, data: &mut [u8]) {
+        let mut iv = [0; 16];
+        iv[..14].copy_from_slice(&mix(*self.salt, ssrc, index));
+        let core = ctr::CtrCore::inner_iv_init(&self.aes, &iv.into());
+        ctr::Ctr128BE::from_core(core).apply_keystream(data);
+    }
+
+    /// Writes the tag over `covered` and `suffix`, cut to the length of `tag`.
+    pub(crate) fn sign(&self, covered: &[u8], suffix: &[u8], tag: &mut [u8]) {
+        tag.copy_from_slice(&self.mac(covered, suffix).finalize().into_bytes()[..tag.len()]);
+    }
+
+    pub(crate) fn verify(&self, covered: &[u8], suffix: &[u8], tag: &[u8]) -> Result<(), Error> {
+        self.mac(covered, suffix)
+            .verify_truncated_left(tag)
+            .map_err(|_| Error::Authentication)
+    }
+
+    fn mac(&self, covered: &[u8], suffix: &[u8]) -> Hmac<Sha1> {
+        self.hmac.clone().chain_update(covered).chain_update(suffix)
+    }
+}
+
+/// XORs the SSRC and the 48-bit index into the last ten bytes of a salt.
+fn mix<const N: usize>(mut salt: [u8; N], ssrc: Ssrc, index: u64) -> [u8; N] {
+    let value = (u128::from(ssrc.0) << 48 | u128::from(index)).to_be_bytes();
+    salt.iter_mut()
+        .zip(&value[16 - N..])
+        .for_each(|(byte, other)| *byte ^= other);
+    salt
+}
+
+#[cfg(test)]
+mod tests {
+    use mcx_vectors::bytes;
+
+    use super::*;
+    use crate::{Framing, Mki, PacketIndex, RtpHeader, SrtcpFields, SrtcpKey, SrtpFields, SrtpKey};
+
+    /// The RFC starts from session keys, which only this crate can set.
+    #[test]
+    fn rfc7714_examples() {
+        let files = mcx_vectors::files("srtp");
+        let mut ran = 0;
+        let wanted = files
+            .iter()
+            .filter(|(_, file)| file["type"] == "session_key");
+        for case in wanted.flat_map(|(_, file)| file["cases"].as_array().unwrap()) {
+            let suite = case["suite"].as_str().unwrap().parse().unwrap();
+            let gcm = Gcm::new(
+                suite,
+                &bytes(&case["session_key"]),
+                &bytes(&case["session_salt"]),
+            );
+            let (plain, mut protected) = (bytes(&case["plain"]), bytes(&case["protected"]));
+            let mut sealed = plain.clone();
+            sealed.resize(protected.len(), 0);
+            let expected = protected.clone();
+            match case["kind"].as_str().unwrap() {
+                "rtcp" => {
+                    let key = SrtcpKey {
+                        suite,
+                        cipher: Cipher::Gcm(gcm),
+                    };
+                    let fields = SrtcpFields::parse(&protected, suite, 0).unwrap();
+                    let seal = if fields.encrypted {
+                        SrtcpKey::seal
+                    } else {
+                        SrtcpKey::seal_unencrypted
+                    };
+                    seal(&key, &mut sealed, plain.len(), fields.index, Mki::NONE).unwrap();
+                    key.open(&mut protected, &fields).unwrap();
+                }
+                kind => {
+                    let header = RtpHeader::parse(&plain).unwrap();
+                    let index = PacketIndex::new(case["roc"].as_u64().unwrap() as u32, header.seq);
+                    if kind == "rtp_tag_only" {
+                        let tag = gcm.seal(header.ssrc, index.get(), &plain, &mut []);
+                        sealed[plain.len()..].copy_from_slice(&tag);
+                    } else {
+                        let key = SrtpKey {
+                            suite,
+                            cipher: Cipher::Gcm(gcm),
+                        };
+                        let framing = Framing::new(suite, 0, 0).unwrap();
+                        key.seal(&mut sealed, plain.len(), index, Mki::NONE, framing)
+                            .unwrap();
+                        let fields = SrtpFields::parse(&protected, framing).unwrap();
+                        key.open(&mut protected, &fields, index).unwrap();
+                    }
+                }
+            }
+            assert_eq!(sealed, expected, "{}", case["name"]);
+            assert_eq!(protected[..plain.len()], plain, "{}", case["name"]);
+            ran += 1;
+        }
+        assert!(ran > 0 || files.is_empty());
+    }
+}
