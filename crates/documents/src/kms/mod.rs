@@ -1,0 +1,17 @@
+//! What a key management server and its clients send each other (TS 33.179 annex D).
+
+mod certificate;
+mod key_set;
+mod response;
+mod secret;
+mod transport;
+mod validity;
+
+pub use certificate::{Certificate, Role};
+pub use key_set::{KeySet, SigningKeys};
+pub use response::{Message, Response};
+pub use secret::Secret;
+pub use transport::TransportKey;
+pub use validity::Validity;
+
+const INTERFACE_NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";

@@ -1,0 +1,10 @@
+//! The one place where XML is read and written.
+
+mod element;
+mod limits;
+mod source;
+mod writer;
+
+pub(crate) use element::{Element, decode_base64};
+pub(crate) use source::Source;
+pub(crate) use writer::Writer;

@@ -1,0 +1,3 @@
+mod kms;
+mod samples;
+mod text;
