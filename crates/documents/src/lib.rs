@@ -13,6 +13,7 @@
 //! | Attributes of one element | 64 |
 //! | Namespace declarations in scope | 64 |
 //! | Nodes | 500,000 |
+//! | A name, URI or selector | 4,096 bytes |
 
 mod error;
 pub mod kms;

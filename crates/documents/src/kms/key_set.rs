@@ -3,7 +3,7 @@
 use zeroize::Zeroizing;
 
 use super::transport::{Unwrapper, Wrapper};
-use super::{Secret, Validity};
+use super::{Response, Secret, Validity};
 use crate::Error;
 use crate::xml::{Element, Writer};
 
@@ -38,26 +38,24 @@ pub struct SigningKeys {
 }
 
 impl KeySet {
-    /// A URI that the set leaves out is taken from the `response` around it.
+    /// A URI that the set leaves out is taken from the `header` of its response.
     pub(super) fn read(
         element: Element,
-        response: Element,
+        header: &Response,
         keys: &Unwrapper,
     ) -> Result<Self, Error> {
-        let uri = |name| match element.optional_text(name)? {
-            Some(uri) => Ok(uri),
-            None => response
-                .optional_text(name)?
-                .ok_or_else(|| element.missing(name)),
+        let uri = |name, usual: &Option<String>| {
+            let uri = element.optional_text(name)?.or_else(|| usual.clone());
+            uri.ok_or_else(|| element.missing(name))
         };
         let uid = element.child("UserID")?.and_then(|uid| uid.octets().ok());
         let rsk =
             key_element(element, DECRYPTION_KEY)?.ok_or_else(|| element.missing(DECRYPTION_KEY))?;
         Ok(Self {
-            kms_uri: uri("KmsUri")?,
+            kms_uri: uri("KmsUri", &header.kms_uri)?,
             cert_uri: element.optional_text("CertUri")?,
             issuer: element.optional_text("Issuer")?,
-            user_uri: uri("UserUri")?,
+            user_uri: uri("UserUri", &header.user_uri)?,
             uid: uid.and_then(|uid| uid.as_slice().try_into().ok()),
             validity: Validity::read(element)?,
             period_number: element.required("KeyPeriodNo")?.number()?,

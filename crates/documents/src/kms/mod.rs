@@ -2,16 +2,20 @@
 
 mod certificate;
 mod key_set;
+mod request;
 mod response;
 mod secret;
+mod signature;
 mod transport;
 mod validity;
 
 pub use certificate::{Certificate, Role};
 pub use key_set::{KeySet, SigningKeys};
-pub use response::{Message, Response};
+pub use request::Request;
+pub use response::{Message, Response, Verified};
 pub use secret::Secret;
 pub use transport::TransportKey;
 pub use validity::Validity;
 
 const INTERFACE_NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";
+const EXTENSION_NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSSecExt:1.0";

@@ -3,10 +3,14 @@
 use jiff::Timestamp;
 use zeroize::Zeroizing;
 
+use super::signature::{self, Form};
 use super::transport::{Unwrapper, Wrapper};
 use super::{Certificate, INTERFACE_NAMESPACE, KeySet, Role, TransportKey};
-use crate::Error;
 use crate::xml::{Element, Source, Writer};
+use crate::{Error, ErrorKind};
+
+/// Every key is tried on every wrapped key, so their number is bounded.
+const MAX_NEW_KEYS: usize = 16;
 
 /// What a KMS answers. Its header is informative, so any field of it may be missing.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,19 +45,65 @@ pub enum Message {
     Empty,
 }
 
+/// A response whose signature is good.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Verified {
+    pub response: Response,
+    /// The name that the caller gave to the key that signed.
+    pub signed_with: String,
+    /// Each `NewTransportKey`, in order. Store it before relying on it, and keep the old key
+    /// until the KMS has signed with the new one.
+    pub new_transport_keys: Vec<TransportKey>,
+}
+
 impl Response {
     /// Reads a response, bare or inside a `SignedKmsResponse`, **without checking a signature**.
     ///
     /// This is for files, and for a KMS that is trusted through TLS alone. `keys` open wrapped
-    /// key sets, and may be empty.
+    /// key sets, and may be empty. A `NewTransportKey` is taken only by [`Self::verify`].
     pub fn parse(bytes: &[u8], keys: &[TransportKey]) -> Result<Self, Error> {
         Source::new(bytes)?.read(|root| Self::read(content(root, "KmsResponse")?, keys))
+    }
+
+    /// Reads a response that one of `keys` signed, and refuses any other.
+    ///
+    /// To refuse a replay, the caller checks `user_uri`, `request_url` and `time`.
+    pub fn verify(bytes: &[u8], keys: &[TransportKey]) -> Result<Verified, Error> {
+        Source::new(bytes)?.read(|root| {
+            let element = content(root, "KmsResponse")?;
+            let signer = signature::verify(root, element, keys)?;
+            let new_transport_keys = new_transport_keys(element, keys, signer.derive)?;
+            Ok(Verified {
+                response: Self::read(element, &[keys, &new_transport_keys].concat())?,
+                signed_with: signer.name.clone(),
+                new_transport_keys,
+            })
+        })
+    }
+
+    /// A `SignedKmsResponse`, with any key sets and `new_key` wrapped under `key`.
+    ///
+    /// Only an `Init` or a `KeyProv` can carry a new key.
+    pub fn to_signed_xml(
+        &self,
+        key: &TransportKey,
+        new_key: Option<&TransportKey>,
+    ) -> Result<String, Error> {
+        if new_key.is_some() && !matches!(self.message, Message::Init(_) | Message::KeyProv(_)) {
+            let cause = "only a KmsInit or a KmsKeyProv can carry a new transport key";
+            return Err(Error::new(ErrorKind::Invalid, cause));
+        }
+        let user = self.user_uri.as_deref().unwrap_or_default();
+        let wrapper = Wrapper::new(key, user);
+        signature::sign("SignedKmsResponse", Form::Enveloped, key, user, |out| {
+            self.write(out, Some(&wrapper), new_key);
+        })
     }
 
     /// A bare `KmsResponse`, with any keys in clear.
     pub fn to_xml(&self) -> Zeroizing<String> {
         let mut out = Writer::document();
-        self.write(&mut out, None);
+        self.write(&mut out, None, None);
         out.finish()
     }
 
@@ -77,17 +127,21 @@ impl Response {
     fn read(element: Element, keys: &[TransportKey]) -> Result<Self, Error> {
         let user_uri = element.optional_text("UserUri")?;
         let keys = Unwrapper::new(keys, user_uri.as_deref().unwrap_or_default());
-        Ok(Self {
+        let header = Self {
             kms_uri: element.optional_text("KmsUri")?,
             user_uri,
             time: element.child("Time")?.and_then(|time| time.time().ok()),
             kms_id: element.optional_text("KmsId")?,
             request_url: element.optional_text("ClientReqUrl")?,
-            message: Message::read(element, &keys)?,
+            message: Message::Empty,
+        };
+        Ok(Self {
+            message: Message::read(element, &header, &keys)?,
+            ..header
         })
     }
 
-    fn write(&self, out: &mut Writer, wrapper: Option<&Wrapper>) {
+    fn write(&self, out: &mut Writer, wrapper: Option<&Wrapper>, new_key: Option<&TransportKey>) {
         let attributes = [("xmlns", INTERFACE_NAMESPACE), ("Version", "1.0.0")];
         out.element("KmsResponse", &attributes, |out| {
             out.optional("KmsUri", self.kms_uri.as_ref());
@@ -95,7 +149,7 @@ impl Response {
             out.optional("Time", self.time);
             out.optional("KmsId", self.kms_id.as_ref());
             out.optional("ClientReqUrl", self.request_url.as_ref());
-            self.message.write(out, wrapper);
+            self.message.write(out, wrapper, new_key);
         });
     }
 }
@@ -126,8 +180,33 @@ fn body(response: Element) -> Result<Option<Element>, Error> {
     }
 }
 
+fn new_transport_keys(
+    response: Element,
+    keys: &[TransportKey],
+    derive: bool,
+) -> Result<Vec<TransportKey>, Error> {
+    let keys = Unwrapper::new(
+        keys,
+        &response.optional_text("UserUri")?.unwrap_or_default(),
+    );
+    let holders: Vec<_> = body(response)?
+        .into_iter()
+        .flat_map(|body| body.all("NewTransportKey"))
+        .collect();
+    if let Some(extra) = holders.get(MAX_NEW_KEYS) {
+        return Err(extra.error(
+            ErrorKind::Limit,
+            format!("is given more than {MAX_NEW_KEYS} times"),
+        ));
+    }
+    holders
+        .into_iter()
+        .map(|holder| keys.transport_key(holder, derive))
+        .collect()
+}
+
 impl Message {
-    fn read(response: Element, keys: &Unwrapper) -> Result<Self, Error> {
+    fn read(response: Element, header: &Response, keys: &Unwrapper) -> Result<Self, Error> {
         let Some(body) = body(response)? else {
             return Self::read_error(response);
         };
@@ -140,7 +219,7 @@ impl Message {
         } else if body.is("KmsKeyProv") {
             let sets = body
                 .all("KmsKeySet")
-                .map(|set| KeySet::read(set, response, keys));
+                .map(|set| KeySet::read(set, header, keys));
             Ok(Self::KeyProv(sets.collect::<Result<_, _>>()?))
         } else {
             Ok(Self::read_cache(body))
@@ -159,9 +238,7 @@ impl Message {
             code: error
                 .optional_text("ErrorCode")?
                 .and_then(|code| code.parse().ok()),
-            text: error
-                .optional_text("ErrorMsg")?
-                .unwrap_or_else(|| error.text()),
+            text: error.child("ErrorMsg")?.unwrap_or(error).text(),
         })
     }
 
@@ -189,11 +266,16 @@ impl Message {
         }
     }
 
-    fn write(&self, out: &mut Writer, wrapper: Option<&Wrapper>) {
+    fn write(&self, out: &mut Writer, wrapper: Option<&Wrapper>, new_key: Option<&TransportKey>) {
         const VERSION: (&str, &str) = ("Version", "1.0.0");
         let mut message = |name, attributes: &[_], content: &dyn Fn(&mut Writer)| {
             out.element("KmsMessage", &[], |out| {
-                out.element(name, attributes, content)
+                out.element(name, attributes, |out| {
+                    content(out);
+                    if let Some((wrapper, new_key)) = wrapper.zip(new_key) {
+                        wrapper.write_transport_key(out, new_key);
+                    }
+                })
             });
         };
         match self {

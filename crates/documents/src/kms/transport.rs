@@ -7,7 +7,7 @@ use hmac::{Hmac, Mac};
 use sha2::Sha256;
 use zeroize::Zeroizing;
 
-use super::Secret;
+use super::{EXTENSION_NAMESPACE, Secret};
 use crate::error::excerpt;
 use crate::xml::{Element, Writer, decode_base64};
 use crate::{Error, ErrorKind};
@@ -35,6 +35,7 @@ pub struct TransportKey {
 #[derive(Clone, Copy)]
 pub(super) enum Purpose {
     Confidentiality = 0x51,
+    Integrity = 0x52,
 }
 
 impl TransportKey {
@@ -50,6 +51,14 @@ impl TransportKey {
     /// The keys that a peer may have used.
     pub(super) fn candidates(&self, purpose: Purpose, user: &str) -> [Secret<32>; 2] {
         [self.key.clone(), self.derived(purpose, user)]
+    }
+
+    pub(super) fn for_sending(&self, purpose: Purpose, user: &str) -> Secret<32> {
+        if self.derive {
+            self.derived(purpose, user)
+        } else {
+            self.key.clone()
+        }
     }
 
     fn derived(&self, purpose: Purpose, user: &str) -> Secret<32> {
@@ -92,6 +101,16 @@ impl Unwrapper {
                 .map(|key| KwAes256::new(key.expose().into()))
                 .collect(),
         )
+    }
+
+    /// Opens a `NewTransportKey`. One in clear is refused, since a proxy may have read it.
+    pub fn transport_key(&self, holder: Element, derive: bool) -> Result<TransportKey, Error> {
+        let name = encrypted_key(holder)?.optional_text("CarriedKeyName")?;
+        Ok(TransportKey {
+            key: self.unwrap(holder)?,
+            name: name.ok_or_else(|| holder.missing("CarriedKeyName"))?,
+            derive,
+        })
     }
 
     pub fn unwrap<const N: usize>(&self, holder: Element) -> Result<Secret<N>, Error> {
@@ -159,7 +178,25 @@ pub(super) struct Wrapper<'a> {
     cipher: KwAes256,
 }
 
-impl Wrapper<'_> {
+impl<'a> Wrapper<'a> {
+    pub fn new(key: &'a TransportKey, user: &str) -> Self {
+        let secret = key.for_sending(Purpose::Confidentiality, user);
+        Self {
+            name: &key.name,
+            cipher: KwAes256::new(secret.expose().into()),
+        }
+    }
+
+    pub fn write_transport_key(&self, out: &mut Writer, new: &TransportKey) {
+        out.element(
+            "NewTransportKey",
+            &[("xmlns", EXTENSION_NAMESPACE)],
+            |out| {
+                self.write_encrypted_key(out, new.key.expose(), Some(&new.name));
+            },
+        );
+    }
+
     /// Pads as the ETSI conformance suite is reported to: always, with zeros and then their
     /// count, this last byte included.
     pub fn write_user_key(&self, out: &mut Writer, element: &str, key: &[u8]) {

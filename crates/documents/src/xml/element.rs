@@ -18,6 +18,8 @@ use super::Source;
 use crate::error::excerpt;
 use crate::{Error, ErrorKind};
 
+const MAX_VALUE: usize = 4096;
+
 #[derive(Clone, Copy)]
 pub(crate) struct Element<'a> {
     node: Node<'a, 'a>,
@@ -33,6 +35,21 @@ impl PartialEq for Element<'_> {
 impl<'a> Element<'a> {
     pub(super) fn new(node: Node<'a, 'a>, source: &'a Source) -> Self {
         Self { node, source }
+    }
+
+    pub(super) fn node(self) -> Node<'a, 'a> {
+        self.node
+    }
+
+    /// In bytes, tags included.
+    pub fn source_length(self) -> usize {
+        self.node.range().len()
+    }
+
+    /// This element and all below it.
+    pub fn descendants(self) -> impl Iterator<Item = Self> {
+        let elements = self.node.descendants().filter(Node::is_element);
+        elements.map(move |node| Self { node, ..self })
     }
 
     pub fn name(self) -> &'a str {
@@ -89,7 +106,24 @@ impl<'a> Element<'a> {
     }
 
     pub fn optional_text(self, name: &'a str) -> Result<Option<String>, Error> {
-        self.optional(name, |child| Ok(child.text()))
+        self.optional(name, Self::short_text)
+    }
+
+    pub fn short_text(self) -> Result<String, Error> {
+        let text = self.text();
+        self.bounded(&text)?;
+        Ok(text)
+    }
+
+    /// Bounds a name or URI of this element, which may be copied into many results.
+    pub fn bounded<'v>(self, value: &'v str) -> Result<&'v str, Error> {
+        if value.len() > MAX_VALUE {
+            return Err(self.error(
+                ErrorKind::Limit,
+                format!("has a value of over {MAX_VALUE} bytes"),
+            ));
+        }
+        Ok(value)
     }
 
     /// Trimmed; an empty attribute counts as absent.

@@ -72,18 +72,11 @@ impl Writer {
     fn escaped(&mut self, text: &str) {
         for c in text.chars() {
             let mut buffer = [0; 4];
-            self.push(&[match c {
-                '&' => "&amp;",
-                '<' => "&lt;",
-                '>' => "&gt;",
-                '"' => "&quot;",
-                '\t' => "&#x9;",
-                '\n' => "&#xA;",
-                '\r' => "&#xD;",
+            self.push(&[reference(c).unwrap_or(match c {
                 // XML 1.0 has no way to write these.
                 '\0'..='\u{1f}' | '\u{fffe}' | '\u{ffff}' => "\u{fffd}",
                 _ => c.encode_utf8(&mut buffer),
-            }]);
+            })]);
         }
     }
 
@@ -98,4 +91,18 @@ impl Writer {
             self.text.push_str(piece);
         }
     }
+}
+
+/// How Canonical XML writes a character that needs escaping somewhere.
+pub(super) fn reference(c: char) -> Option<&'static str> {
+    Some(match c {
+        '&' => "&amp;",
+        '<' => "&lt;",
+        '>' => "&gt;",
+        '"' => "&quot;",
+        '\t' => "&#x9;",
+        '\n' => "&#xA;",
+        '\r' => "&#xD;",
+        _ => return None,
+    })
 }

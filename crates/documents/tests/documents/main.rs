@@ -1,3 +1,5 @@
 mod kms;
 mod samples;
+mod signed;
 mod text;
+mod xmlsec;

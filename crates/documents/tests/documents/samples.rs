@@ -1,6 +1,6 @@
 //! Documents for the tests. Their keys are patterns of the right length, not valid keys.
 
-use mcx_documents::kms::{Secret, TransportKey};
+use mcx_documents::kms::{Request, Secret, TransportKey};
 
 pub fn pattern<const N: usize>(seed: u8) -> [u8; N] {
     std::array::from_fn(|i| {
@@ -82,4 +82,15 @@ pub fn key_prov() -> String {
         &hex::encode(pattern::<32>(4)),
         &hex::encode(pattern::<65>(5)),
     )
+}
+
+pub fn request() -> Request {
+    Request {
+        user_uri: "sip:mcptt.example.org".into(),
+        kms_uri: "kms.example.org".into(),
+        time: "2026-03-04T05:06:07Z".parse().unwrap(),
+        client_id: Some("Süd <1>\r\n& \"2\"".into()),
+        device_id: None,
+        url: "https://kms.example.org/keymanagement/identity/v1/keyprov".into(),
+    }
 }
