@@ -29,7 +29,7 @@ macro_rules! reasons {
 reasons! {
     UnknownSource "unknown_source" "it came from an address that belongs to no leg",
     Malformed "malformed" "it is not a packet of the kind and framing that the leg was set up for",
-    Oversize "oversize" "it is longer than 1,472 bytes",
+    Oversize "oversize" "it is longer than 2,000 bytes",
     KeepAlive "keep_alive" "it is a keep-alive, which is not forwarded",
     PayloadType "payload_type" "payload types 64 to 95 cannot share a port with RTCP",
     UnknownKey "unknown_key" "its key is not one that the relay holds for the leg",
