@@ -89,7 +89,7 @@ impl<'a> Message<'a> {
         if let Some(SsrcList(ssrcs)) = self.granted_ssrcs {
             w.field(
                 GRANTED_SSRCS,
-                &[&[ssrcs.len() as u8, 0], ssrcs.as_flattened()],
+                &[&[ssrcs.len() as u8, 0, 0], ssrcs.as_flattened()],
             )?;
         }
         Ok(w.finish())

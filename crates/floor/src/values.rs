@@ -152,7 +152,7 @@ impl<'a> UserList<'a> {
     }
 }
 
-/// The List of SSRCs field: a count, a spare byte, then the SSRCs.
+/// The List of SSRCs field: a count, two spare bytes, then the SSRCs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SsrcList<'a>(pub(crate) &'a [[u8; 4]]);
 
@@ -163,7 +163,9 @@ impl<'a> SsrcList<'a> {
     }
 
     pub(crate) fn parse(value: &'a [u8]) -> Option<Self> {
-        let (&[count, _], ssrcs) = value.split_first_chunk()?;
-        ssrcs.as_chunks().0.get(..count.into()).map(Self)
+        // Counting from the end reads the list whether it has two spare bytes or fewer.
+        let (&count, rest) = value.split_first()?;
+        let (_spare, ssrcs) = rest.as_rchunks();
+        (ssrcs.len() == usize::from(count)).then_some(Self(ssrcs))
     }
 }

@@ -91,10 +91,15 @@ impl Server {
         let index = self.talkers.len();
         self.idle = None;
         self.forget_intruder(id);
+        let dispatched = claim.is_dispatched();
+        self.queue
+            .iter_mut()
+            .for_each(|waiting| waiting.passed_over |= dispatched);
         self.talkers.push(Talker {
             id,
             rank,
             overriding: index >= self.talker_limit(),
+            dispatched,
             heard: false,
             last_media: now,
             burst_start: now,
@@ -211,7 +216,7 @@ impl Server {
         }
     }
 
-    /// Among equals, the one who has had the floor longest.
+    /// One who is already revoked, or else of the lowest rank; among equals, the earliest granted.
     pub(super) fn weakest_talker(&self, among: impl Fn(&Talker) -> bool) -> Option<usize> {
         let candidates = self
             .talkers
@@ -234,17 +239,15 @@ impl Server {
     fn talker_to_preempt(&self) -> Option<usize> {
         let vacancies = self.vacancies();
         let claim = self.queue.get(vacancies)?;
-        let index = self.weakest_talker(|talker| !talker.is_revoked())?;
-        let wins = if self.config.dual_floor {
-            // It can only get in by overriding the talker who stays.
-            vacancies == 0 && self.talkers.iter().all(|talker| claim.preempts(talker))
-        } else {
-            claim.preempts(&self.talkers[index])
-        };
-        wins.then_some(index)
+        // Under dual floor it can only get in by overriding the talker who stays.
+        let overrides = vacancies == 0 && self.talkers.iter().all(|talker| claim.preempts(talker));
+        if self.config.dual_floor && !overrides {
+            return None;
+        }
+        self.weakest_talker(|talker| !talker.is_revoked() && claim.preempts(talker))
     }
 
-    /// A dispatcher's grant that a later one has displaced lapses, or it would undo that one.
+    /// A dispatcher's grant lapses when a later one has displaced it.
     fn may_wait(&self, claim: &Claim) -> bool {
         !claim.is_dispatched() && self.participant(claim.id).is_some_and(|p| p.queueing)
     }

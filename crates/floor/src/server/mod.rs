@@ -77,18 +77,17 @@ impl Server {
     pub fn set_config(&mut self, config: Config, now: Duration, out: &mut impl Output) {
         self.config = config;
         self.drop_finished_intruders();
-        if !self.config.dual_floor {
-            self.talkers
-                .iter_mut()
-                .for_each(|talker| talker.overriding = false);
-        }
-        while self.talkers.iter().filter(|t| !t.overriding).count() > self.talker_limit() {
+        let overridden = self.config.dual_floor && self.talkers.iter().any(|t| t.overriding);
+        while self.talkers.len() > self.talker_limit() + usize::from(overridden) {
             let index = self
                 .weakest_talker(|_| true)
                 .expect("talkers above the limit");
             self.revoke_talker(index, RevokeCause::NoResources, now, out);
             self.end_burst(index, EndReason::Revoked, now, out);
         }
+        self.talkers
+            .iter_mut()
+            .for_each(|talker| talker.overriding &= overridden);
         self.settle(now, out);
     }
 
@@ -168,6 +167,7 @@ impl Server {
 
     /// Gives the floor to a participant on a dispatcher's word, ahead of the queue. If the floor
     /// is full, a talker of any rank is pre-empted, and the grant follows when it has stopped.
+    /// Requests that were waiting by then do not pre-empt the new talker; later ones can.
     pub fn grant(
         &mut self,
         id: ParticipantId,

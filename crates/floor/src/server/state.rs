@@ -133,12 +133,14 @@ pub(super) struct Claim {
     /// The rank with which it competes for the floor.
     pub rank: Rank,
     /// The rank with which it will hold the floor. An implicit request competes with less, and a
-    /// dispatcher's grant with more: an emergency can still interrupt the talker so chosen.
+    /// dispatcher's grant with more: a new emergency can interrupt the talker so chosen.
     pub talking_rank: Rank,
     /// The queue position that the requester last heard.
     pub told: Option<u8>,
     /// Its `Event::Queued` has gone out.
     pub reported: bool,
+    /// A dispatcher chose somebody else while it waited, and it must not undo that choice.
+    pub passed_over: bool,
 }
 
 impl Claim {
@@ -149,6 +151,7 @@ impl Claim {
             talking_rank: rank,
             told: None,
             reported: false,
+            passed_over: false,
         }
     }
 
@@ -162,7 +165,9 @@ impl Claim {
     }
 
     pub fn preempts(&self, talker: &Talker) -> bool {
-        self.rank.urgency > Urgency::Normal && self.rank > talker.rank
+        self.rank.urgency > Urgency::Normal
+            && self.rank > talker.rank
+            && !(self.passed_over && talker.dispatched)
     }
 }
 
@@ -207,6 +212,8 @@ pub(super) struct Talker {
     pub rank: Rank,
     /// It holds the second floor of dual floor control (§6.3.6).
     pub overriding: bool,
+    /// A dispatcher gave it the floor.
+    pub dispatched: bool,
     /// Media has come since the grant.
     pub heard: bool,
     /// T1.

@@ -1,0 +1,16 @@
+//! Tests of the codec and the server through the public interface.
+
+mod allocation;
+mod bearer;
+mod call;
+mod codec;
+mod config;
+mod membership;
+mod mutation;
+mod queueing;
+mod several_talkers;
+mod simulation;
+mod states;
+mod tshark;
+mod vectors;
+mod wireshark;
