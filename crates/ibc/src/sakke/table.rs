@@ -1,0 +1,117 @@
+//! Multiplication of a fixed, public base by a secret number, in constant time.
+//!
+//! The number is written in signed digits of [`WIDTH`] bits. Row `n` of the table holds the
+//! multiples 1 to 32 of the base shifted by `n * PASSES` digits, and every look-up reads its
+//! whole row.
+
+use std::hint::black_box;
+use std::marker::PhantomData;
+
+use crypto_bigint::{Choice, U1024, Word};
+use zeroize::Zeroizing;
+
+use super::field::{Fp, Fq, invert_all};
+
+const WIDTH: usize = 6;
+const ROW: usize = 1 << (WIDTH - 1);
+/// Enough for the 1,022 bits of q and a carry.
+const DIGITS: usize = 171;
+/// Each row serves this many digits, which shrinks the table for the price of a few doublings.
+const PASSES: usize = 3;
+
+/// A group, written additively, whose elements have a short form of `N` numbers.
+/// Negating the last of them gives the inverse element.
+pub trait Group<const N: usize>: Copy {
+    const IDENTITY: Self;
+
+    fn double(&self) -> Self;
+    fn add(&self, other: &Self) -> Self;
+    fn add_entry(&self, entry: &[Fp; N]) -> Self;
+    /// The short form, as numerators and their common denominator.
+    fn fraction(&self) -> ([Fp; N], Fp);
+    /// `other` if `choice` is set, else `self`.
+    fn select(&self, other: &Self, choice: Choice) -> Self;
+
+    /// The short forms, unless an element has none.
+    fn normalize(elements: &[Self]) -> Option<Vec<[Fp; N]>> {
+        let inverses = invert_all(elements.iter().map(|element| element.fraction().1))?;
+        let divide = |(element, inverse): (&Self, &Fp)| element.fraction().0.map(|n| n * inverse);
+        Some(elements.iter().zip(inverses.iter()).map(divide).collect())
+    }
+}
+
+pub struct Table<G, const N: usize> {
+    entries: Vec<[Fp; N]>,
+    group: PhantomData<G>,
+}
+
+impl<G: Group<N>, const N: usize> Table<G, N> {
+    /// `base` must have order q.
+    pub fn new(mut base: G) -> Self {
+        let mut multiples = Vec::with_capacity(DIGITS / PASSES * ROW);
+        for _ in 0..DIGITS / PASSES {
+            let mut multiple = base;
+            multiples.push(multiple);
+            for _ in 1..ROW {
+                multiple = multiple.add(&base);
+                multiples.push(multiple);
+            }
+            base = (WIDTH - 1..WIDTH * PASSES).fold(multiple, |sum, _| sum.double());
+        }
+        Self {
+            entries: G::normalize(&multiples).expect("q divides none of the multipliers"),
+            group: PhantomData,
+        }
+    }
+
+    pub fn mul(&self, number: &Fq) -> G {
+        let digits = signed_digits(number);
+        let mut sum = G::IDENTITY;
+        for pass in (0..PASSES).rev() {
+            for (row, digits) in self.entries.chunks(ROW).zip(digits.chunks(PASSES)) {
+                let (entry, nonzero) = look_up(row, digits[pass]);
+                sum = sum.select(&sum.add_entry(&entry), nonzero);
+            }
+            if pass > 0 {
+                sum = (0..WIDTH).fold(sum, |sum, _| sum.double());
+            }
+        }
+        sum
+    }
+}
+
+/// Digits from -32 to 31, least significant first.
+fn signed_digits(number: &Fq) -> Zeroizing<[i8; DIGITS]> {
+    let mut rest = Zeroizing::new(number.retrieve());
+    let mut digits = Zeroizing::new([0; DIGITS]);
+    let mut carry = 0;
+    for digit in digits.iter_mut() {
+        let value = (rest.as_words()[0] & ((1 << WIDTH) - 1)) as i8 + carry;
+        carry = (value + ROW as i8) >> WIDTH;
+        *digit = value - (carry << WIDTH);
+        // The time depends on the shift alone, which is fixed.
+        *rest = rest.shr_vartime(WIDTH as u32);
+    }
+    digits
+}
+
+/// The entry for `digit`, and whether there is one: zero has none.
+fn look_up<const N: usize>(row: &[[Fp; N]], digit: i8) -> ([Fp; N], Choice) {
+    let sign = digit >> 7;
+    let magnitude = ((digit ^ sign) - sign) as Word;
+    let mut words = [[0; U1024::LIMBS]; N];
+    for (multiple, entry) in (1..).zip(row) {
+        let equal = (magnitude ^ multiple).wrapping_sub(1) >> (Word::BITS - 1);
+        // Hidden from the optimiser, which might otherwise turn the mask into a branch.
+        let mask = black_box(equal.wrapping_neg());
+        for (words, number) in words.iter_mut().zip(entry) {
+            for (word, source) in words.iter_mut().zip(number.as_montgomery().as_words()) {
+                *word |= source & mask;
+            }
+        }
+    }
+    let mut entry = words.map(|words| Fp::from_montgomery(U1024::from_words(words)));
+    let negative = black_box(Choice::from_u8_lsb(sign as u8));
+    entry[N - 1] = entry[N - 1].select(&-entry[N - 1], negative);
+    (entry, black_box(Choice::from_u8_nz(digit as u8)))
+}
