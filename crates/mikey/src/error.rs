@@ -107,6 +107,8 @@ pub enum BuildError {
     TooLarge(&'static str),
     #[error("only a GMK, MKFC or MuSiK has groups")]
     GroupsNotAllowed,
+    #[error("a group ID must be 1 to {MAX_URI_LEN} bytes without control characters")]
+    GroupUri,
     #[error("the key cannot be encapsulated: {0}")]
     Sakke(mcx_ibc::Error),
 }

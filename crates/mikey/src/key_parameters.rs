@@ -253,6 +253,9 @@ fn write_groups(groups: &[String]) -> Result<Vec<u8>, BuildError> {
     let mut list = Vec::new();
     put_uint(&mut list, 1, groups.len() as u64, "number of groups")?;
     for group in groups {
+        if !valid_uri(group) {
+            return Err(BuildError::GroupUri);
+        }
         list.push(GROUP_IEI);
         put_counted(&mut list, 2, group.as_bytes(), "group ID")?;
     }
