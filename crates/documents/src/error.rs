@@ -26,6 +26,7 @@ pub enum ErrorKind {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error {
     kind: ErrorKind,
+    part: Option<usize>,
     line: Option<usize>,
     element: Option<String>,
     cause: String,
@@ -36,7 +37,7 @@ impl Error {
         self.kind
     }
 
-    /// Counted from 1.
+    /// Counted from 1; in a multipart body, from the start of the part.
     pub fn line(&self) -> Option<usize> {
         self.line
     }
@@ -44,10 +45,15 @@ impl Error {
     pub(crate) fn new(kind: ErrorKind, cause: impl Into<String>) -> Self {
         Self {
             kind,
+            part: None,
             line: None,
             element: None,
             cause: cause.into(),
         }
+    }
+
+    pub(crate) fn set_part(&mut self, number: usize) {
+        self.part = Some(number);
     }
 
     pub(crate) fn on_line(mut self, line: usize) -> Self {
@@ -63,6 +69,9 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(part) = self.part {
+            write!(f, "part {part}: ")?;
+        }
         if let Some(line) = self.line {
             write!(f, "line {line}: ")?;
         }

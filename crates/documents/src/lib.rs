@@ -16,7 +16,9 @@
 //! | A name, URI or selector | 4,096 bytes |
 
 mod error;
+pub mod gms;
 pub mod kms;
+pub mod multipart;
 mod text;
 mod xml;
 

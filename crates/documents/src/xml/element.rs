@@ -56,6 +56,18 @@ impl<'a> Element<'a> {
         self.node.tag_name().name()
     }
 
+    pub fn namespace(self) -> Option<&'a str> {
+        self.node
+            .tag_name()
+            .namespace()
+            .filter(|name| !name.is_empty())
+    }
+
+    /// What a prefix means here, for names inside values.
+    pub fn resolve(self, prefix: &str) -> Option<&'a str> {
+        self.node.lookup_namespace_uri(Some(prefix))
+    }
+
     pub fn is(self, name: &str) -> bool {
         self.name().eq_ignore_ascii_case(name)
     }
@@ -116,7 +128,7 @@ impl<'a> Element<'a> {
     }
 
     /// Bounds a name or URI of this element, which may be copied into many results.
-    pub fn bounded<'v>(self, value: &'v str) -> Result<&'v str, Error> {
+    pub fn bounded(self, value: &str) -> Result<&str, Error> {
         if value.len() > MAX_VALUE {
             return Err(self.error(
                 ErrorKind::Limit,

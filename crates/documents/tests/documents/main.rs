@@ -1,4 +1,8 @@
+mod groups;
 mod kms;
+mod mutations;
+mod notifications;
+mod parts;
 mod samples;
 mod signed;
 mod text;

@@ -94,3 +94,74 @@ pub fn request() -> Request {
         url: "https://kms.example.org/keymanagement/identity/v1/keyprov".into(),
     }
 }
+
+pub const GROUP: &str = r#"<group xmlns="urn:oma:xml:poc:list-service" xmlns:rl="urn:ietf:params:xml:ns:resource-lists"
+  xmlns:oxe="urn:oma:xml:xdm:extensions" xmlns:gi="urn:3gpp:ns:mcpttGroupInfo:1.0" xmlns:v="urn:example:vendor">
+  <list-service uri="sip:fire@example.org">
+    <display-name xml:lang="de">Löschzug Süd</display-name>
+    <list>
+      <entry uri="sip:engine-7@example.org"><gi:user-priority>3</gi:user-priority></entry>
+      <rl:entry uri="sip:recorder@example.org"><gi:on-network-recvonly/></rl:entry>
+    </list>
+    <oxe:supported-services>
+      <oxe:service enabler="urn:urn-7:3gpp-service.ims.icsi.mcptt"/>
+    </oxe:supported-services>
+    <gi:on-network-max-participant-count>20</gi:on-network-max-participant-count>
+    <max-participant-count>99</max-participant-count>
+    <gi:on-network-group-priority>5</gi:on-network-group-priority>
+    <gi:protect-floor-control-signalling>false</gi:protect-floor-control-signalling>
+    <gi:owner must-understand="true">Fire service</gi:owner>
+    <v:protect-media>false</v:protect-media>
+    <gi:on-network-regrouped temporary-MCPTT-group-ID="sip:flood@example.org">
+      <gi:constituent-MCPTT-group-IDs>
+        <gi:constituent-MCPTT-group-ID>sip:fire@example.org</gi:constituent-MCPTT-group-ID>
+        <gi:constituent-MCPTT-group-ID>sip:police@example.org</gi:constituent-MCPTT-group-ID>
+      </gi:constituent-MCPTT-group-IDs>
+      <gi:require-multicast-floor-control-signalling/>
+    </gi:on-network-regrouped>
+  </list-service>
+</group>"#;
+
+pub const GKTPS: &str = r#"<k:GKTPs xmlns:k="urn:3gpp:ns:mcpttGKTP:1.0">
+  <k:GMK-GKTPs>
+    <k:GKTP id="now">011A
+      0501</k:GKTP>
+    <k:GKTP id="next">ARoFAg==</k:GKTP>
+    <k:on-network-regrouped-GKTPs temporary-MCPTT-group-ID="sip:flood@example.org">
+      <k:GKTP id="now">011a0503</k:GKTP>
+    </k:on-network-regrouped-GKTPs>
+  </k:GMK-GKTPs>
+  <k:MKFC-GKTPs><k:GKTP id="now">011a0504</k:GKTP></k:MKFC-GKTPs>
+</k:GKTPs>"#;
+
+pub const GROUP_SEL: &str =
+    "org.openmobilealliance.groups/global/byGroupID/sip%3Afire%40example.org";
+pub const KEYS_SEL: &str = "org.3gpp.MCPTT-GKTP/global/byGroupID/sip:fire@example.org";
+
+pub fn gktp_document() -> String {
+    format!(
+        "<group xmlns='urn:oma:xml:poc:list-service'><list-service uri='sip:fire@example.org'>{GKTPS}</list-service></group>"
+    )
+}
+
+pub fn notification(entries: &str) -> String {
+    format!(
+        "<xcap-diff xmlns='urn:ietf:params:xml:ns:xcap-diff' xmlns:gi='urn:3gpp:ns:mcpttGroupInfo:1.0' \
+         xcap-root='https://gms.example.org/'>{entries}</xcap-diff>"
+    )
+}
+
+/// A notification that takes the group from version 1 to version 2.
+pub fn patch(operations: &str) -> String {
+    notification(&format!(
+        "<document sel='{GROUP_SEL}' previous-etag='1' new-etag='2'>{operations}</document>"
+    ))
+}
+
+/// With the boundary `b1`; each part is its headers and its content.
+pub fn multipart(parts: &[(&str, &str)]) -> String {
+    let parts = parts
+        .iter()
+        .map(|(headers, content)| format!("--b1\r\n{headers}\r\n\r\n{content}\r\n"));
+    parts.collect::<String>() + "--b1--\r\n"
+}
