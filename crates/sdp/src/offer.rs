@@ -1,0 +1,126 @@
+//! Invites a member, and reads the answer (RFC 3264 §5, §7; TS 24.380 14.2, 14.4).
+
+use zeroize::Zeroizing;
+
+use crate::write::{AudioLine, Writer, local_error};
+use crate::{
+    Agreement, Audio, Description, Error, ErrorKind, Floor, Format, Local, Profile, SrtpKey,
+    SrtpKeys, format,
+};
+
+/// What the relay offers to a member whom the server invites.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Offer {
+    pub local: Local,
+    pub profile: Profile,
+    /// In order of preference.
+    pub formats: Vec<Format>,
+    /// In milliseconds.
+    pub ptime: Option<u16>,
+    pub max_ptime: Option<u16>,
+    /// For a gateway: the keys that the relay would send under, in order of preference.
+    pub send_keys: Vec<SrtpKey>,
+}
+
+impl Offer {
+    /// With packets of 20 to 240 ms and no `a=crypto`.
+    pub fn new(local: Local, profile: Profile, format: Format) -> Self {
+        Self {
+            local,
+            profile,
+            formats: vec![format],
+            ptime: Some(20),
+            max_ptime: Some(240),
+            send_keys: Vec::new(),
+        }
+    }
+
+    pub fn to_sdp(&self) -> Result<Zeroizing<String>, Error> {
+        if !self.formats.iter().any(Format::is_speech) {
+            return Err(local_error("an offer needs a speech codec"));
+        }
+        let mut out = Writer::new(&self.local, [0, 0])?;
+        out.audio(&AudioLine {
+            profile: self.profile,
+            formats: &self.formats,
+            ptime: self.ptime,
+            max_ptime: self.max_ptime,
+            rtcp_mux: self.local.rtcp_mux,
+            direction: self.local.direction,
+            keys: self.tagged_keys().collect(),
+        })?;
+        if let Some(floor) = self.local.floor {
+            out.floor(floor)?;
+        }
+        out.finish()
+    }
+
+    /// What the member's answer settles. One that drops the protection we offered is refused.
+    pub fn accept(&self, answer: &Description) -> Result<Agreement, Error> {
+        let audio = &answer.audio;
+        if audio.profile != self.profile {
+            return Err(mismatch(format!(
+                "the answer has {}, and the offer {}",
+                audio.profile.name(),
+                self.profile.name()
+            )));
+        }
+        let offered = |format: &&Format| {
+            format.is_speech() && self.formats.iter().any(|ours| ours.is_compatible(format))
+        };
+        let format = audio.formats.iter().find(offered).ok_or_else(|| {
+            let (theirs, ours) = (format::list(&audio.formats), format::list(&self.formats));
+            mismatch(format!(
+                "the answer has {theirs}, and the offer only {ours}"
+            ))
+        })?;
+        let floor = answer
+            .floor
+            .zip(self.local.floor)
+            .map(|(theirs, ours)| Floor {
+                parameters: theirs.parameters.within(ours.parameters),
+                ..theirs
+            });
+        Agreement::new(
+            audio,
+            &self.local,
+            format,
+            floor,
+            self.accepted_keys(audio)?,
+        )
+    }
+
+    fn tagged_keys(&self) -> impl Iterator<Item = (u32, &SrtpKey)> {
+        (1..).zip(&self.send_keys)
+    }
+
+    /// RFC 4568 §5.1.3.
+    fn accepted_keys(&self, answer: &Audio) -> Result<Option<SrtpKeys>, Error> {
+        let line = match (&answer.crypto[..], self.send_keys.is_empty()) {
+            ([], true) => return Ok(None),
+            ([], false) => {
+                return Err(mismatch("the answer has no a=crypto, though the offer has"));
+            }
+            ([line, ..], _) => line,
+        };
+        let mut offered = self.tagged_keys();
+        let accepted =
+            offered.find(|&(tag, key)| (tag, key.suite()) == (line.tag, line.key.suite()));
+        let (_, send) = accepted.ok_or_else(|| {
+            mismatch(format!(
+                "the answer's a=crypto:{} {} was not offered",
+                line.tag,
+                line.key.suite().name()
+            ))
+        })?;
+        Ok(Some(SrtpKeys {
+            receive: line.key.clone(),
+            send: send.clone(),
+        }))
+    }
+}
+
+fn mismatch(cause: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Mismatch, cause)
+}

@@ -1,0 +1,6 @@
+mod answers;
+mod mutations;
+mod offers;
+mod parsing;
+mod samples;
+mod tshark;
