@@ -89,7 +89,7 @@ pub fn parse<T: DeserializeOwned>(
             .filter(|_| !keys.is_empty())
             .find(to_blame)
         {
-            Some(item) if item.typed.take().is_some() => {}
+            Some(item) if item.typed.is_some() => item.typed = None,
             Some(item) => {
                 return Err(Error {
                     place: item.name.clone(),
