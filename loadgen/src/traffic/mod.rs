@@ -1,0 +1,201 @@
+//! Many clients on one thread: talkers on a fixed schedule, and listeners who check everything.
+//!
+//! Legs of one call need distinct addresses, but calls can share them. So the generator has a row
+//! of *seats*, each with its sockets, and member `n` of every call sits at seat `n`.
+
+mod call;
+mod floor;
+mod report;
+mod run;
+mod socket;
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::mpsc;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+pub use self::call::{Call, Member};
+pub(crate) use self::report::Times;
+pub use self::report::{FloorCounts, GeneratorHealth, Packets, Percentiles, Report};
+use self::socket::Socket;
+pub use crate::protection::MediaKey;
+use crate::speech;
+
+/// How many members of a call take turns at talking.
+pub(crate) const MAX_TALKERS: usize = 4;
+
+/// What the talkers do in one run.
+#[derive(Clone, Copy, Debug)]
+pub struct Load {
+    /// Packets a second from each call's talker. Speech has 50.
+    pub rate: f64,
+    pub duration: Duration,
+    /// Bytes after the RTP header, 20 to 1,400.
+    pub payload: usize,
+    /// Under floor control, how long a talker talks.
+    pub burst: Duration,
+    /// Under floor control, the time from Floor Idle to the next press.
+    pub pause: Duration,
+    /// Never sleeps, which keeps the schedule more exactly but needs a core of its own.
+    pub spin: bool,
+}
+
+impl Default for Load {
+    fn default() -> Self {
+        Self {
+            rate: 50.0,
+            duration: Duration::from_secs(10),
+            payload: speech::USUAL_PAYLOAD,
+            burst: Duration::from_secs(5),
+            pause: Duration::from_millis(200),
+            spin: false,
+        }
+    }
+}
+
+/// The simulated clients of any number of calls.
+pub struct Generator {
+    ip: IpAddr,
+    media: Vec<Socket>,
+    floor: Vec<Socket>,
+    calls: Vec<Call>,
+    /// Seats from here on are for guests, who come and go and are not counted in the loss.
+    first_guest: usize,
+    first_ssrc: u32,
+    clock: Clock,
+    changes: mpsc::Receiver<Change>,
+    remote: mpsc::Sender<Change>,
+}
+
+impl Generator {
+    /// A generator whose clients are at `ip`.
+    pub fn new(ip: IpAddr) -> Self {
+        let (remote, changes) = mpsc::channel();
+        Self {
+            ip,
+            media: Vec::new(),
+            floor: Vec::new(),
+            calls: Vec::new(),
+            first_guest: 0,
+            first_ssrc: rand::random_range(1..1 << 31),
+            clock: Clock::new(),
+            changes,
+            remote,
+        }
+    }
+
+    /// The addresses at which the first `count` seats send and hear speech.
+    pub fn seats(&mut self, count: usize) -> Result<Vec<SocketAddr>> {
+        open(&mut self.media, self.ip, count)
+    }
+
+    pub(crate) fn floor_seats(&mut self, count: usize) -> Result<Vec<SocketAddr>> {
+        open(&mut self.floor, self.ip, count)
+    }
+
+    /// Seats behind those of the largest call so far.
+    pub(crate) fn guest_seats(&mut self, count: usize) -> Result<Vec<SocketAddr>> {
+        let first = self.first_guest;
+        Ok(self.seats(first + count)?.split_off(first))
+    }
+
+    /// Adds a call that the relay already has, with its members at [`seats`](Self::seats).
+    pub fn add(&mut self, call: Call) {
+        self.first_guest = self.first_guest.max(call.members.len());
+        self.calls.push(call);
+    }
+
+    /// How many copies the relay sends when each call's talker sends one packet.
+    pub fn listeners(&self) -> usize {
+        self.calls.iter().map(Call::listeners).sum()
+    }
+
+    /// Runs the calls for the load's duration, or until Ctrl-C, and waits for the last packets.
+    /// `progress` gets the time so far and the counts once a second.
+    pub fn run(
+        &mut self,
+        load: &Load,
+        progress: &mut dyn FnMut(Duration, &Packets),
+    ) -> Result<Report> {
+        ensure!(!self.calls.is_empty(), "there is no call to run");
+        ensure!(load.rate > 0.0, "the rate must be above 0");
+        let payloads = speech::MIN_PAYLOAD..=speech::MAX_PAYLOAD;
+        ensure!(
+            payloads.contains(&load.payload),
+            "the payload must be 20 to 1,400 bytes"
+        );
+        run::Run::new(self, load)?.complete(progress)
+    }
+
+    pub(crate) fn remote(&self) -> Remote {
+        Remote {
+            changes: self.remote.clone(),
+            clock: self.clock,
+        }
+    }
+}
+
+fn open(sockets: &mut Vec<Socket>, ip: IpAddr, count: usize) -> Result<Vec<SocketAddr>> {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let current = maximum;
+    // Should this fail, binding says so if it matters.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current, maximum });
+    while sockets.len() < count {
+        let number = sockets.len() + 1;
+        sockets.push(
+            Socket::bind(ip).with_context(|| {
+                format!("cannot open client socket {number} of {count} on {ip}")
+            })?,
+        );
+    }
+    Ok(sockets[..count]
+        .iter()
+        .map(|socket| socket.address)
+        .collect())
+}
+
+type Change = (usize, Box<dyn FnOnce(&mut Call) + Send>);
+
+/// Changes calls from other threads while the generator runs.
+pub(crate) struct Remote {
+    changes: mpsc::Sender<Change>,
+    clock: Clock,
+}
+
+impl Remote {
+    /// The change is made before any packet that arrives after this call is looked at.
+    pub fn change(&self, call: usize, change: impl FnOnce(&mut Call) + Send + 'static) {
+        // Without a generator there is nothing left to change.
+        let _ = self.changes.send((call, Box::new(change)));
+    }
+
+    pub fn now(&self) -> u64 {
+        self.clock.now()
+    }
+}
+
+/// Nanoseconds since the generator was made.
+#[derive(Clone, Copy)]
+struct Clock(Instant);
+
+impl Clock {
+    fn new() -> Self {
+        Self(Instant::now())
+    }
+
+    fn now(self) -> u64 {
+        self.0.elapsed().as_nanos() as u64
+    }
+
+    /// This clock's zero on the wall clock, by which the kernel stamps packets.
+    fn origin(self) -> u64 {
+        // Being descheduled between the two readings makes the result too small, never too large.
+        let reading = |_| {
+            let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            (wall.as_nanos() as u64).saturating_sub(self.now())
+        };
+        (0..4).map(reading).max().unwrap_or_default()
+    }
+}

@@ -1,0 +1,462 @@
+//! One run: send what is due, read the sockets whose turn it is, wait.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap};
+use std::num::NonZero;
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+use std::{hint, thread};
+
+use anyhow::{Context, Result};
+use mcx_floor::{Kind, MAX_MESSAGE_LEN, Message, Release};
+use mcx_srtp::{Error, RtpHeader};
+use rustix::buffer::spare_capacity;
+use rustix::event::{Timespec, epoll};
+
+use super::floor::{Action, Rhythm};
+use super::report::{GeneratorHealth, Packets, Report, Tally};
+use super::socket::{BATCH, Datagram, Inbox, Outbox, Socket};
+use super::{Call, Generator, Load, MAX_TALKERS};
+use crate::interrupt;
+
+const MICROSECOND: u64 = 1_000;
+const MILLISECOND: u64 = 1_000_000;
+const SECOND: u64 = 1_000_000_000;
+
+/// A socket is read when about this many packets should be waiting in it.
+const READ_BATCH: f64 = 16.0;
+const LONGEST_UNREAD: u64 = 50 * MILLISECOND;
+const FLOOR_POLL: u64 = 500 * MICROSECOND;
+const FLOOR_SOCKETS_PER_POLL: usize = 16;
+/// Shorter sleeps cost more than sending in batches does.
+const SHORTEST_SLEEP: u64 = 50 * MICROSECOND;
+/// After the last packet was sent, the rest is lost once nothing has come for this long.
+const SILENCE: u64 = 250 * MILLISECOND;
+const LONGEST_DRAIN: u64 = 10 * SECOND;
+
+pub struct Run<'a> {
+    generator: &'a mut Generator,
+    load: &'a Load,
+    times: Span,
+    /// The calls take the slots of the schedule in turn.
+    slot_length: f64,
+    next_slot: u64,
+    outboxes: Vec<Outbox>,
+    inbox: Inbox,
+    /// When each seat is next read, its number, and the time between its readings.
+    readings: BinaryHeap<Reverse<(u64, usize, u64)>>,
+    floor_poll: OwnedFd,
+    floor_events: Vec<epoll::Event>,
+    next_floor_poll: u64,
+    call_of_floor_port: HashMap<u16, usize>,
+    last_heard: u64,
+    waited: u64,
+    tally: Tally,
+}
+
+#[derive(Clone, Copy)]
+struct Span {
+    origin: u64,
+    start: u64,
+    rhythm: Rhythm,
+}
+
+impl<'a> Run<'a> {
+    pub fn new(generator: &'a mut Generator, load: &'a Load) -> Result<Self> {
+        rustix::thread::set_current_timer_slack(NonZero::new(MICROSECOND))?;
+        let floor_poll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        for (seat, socket) in (0..).zip(&generator.floor) {
+            let seat = epoll::EventData::new_u64(seat);
+            epoll::add(&floor_poll, socket, seat, epoll::EventFlags::IN)?;
+        }
+        let floors = generator.calls.iter().enumerate();
+        let call_of_floor_port = floors
+            .filter_map(|(number, call)| Some((call.floor.as_ref()?.relay.port(), number)))
+            .collect();
+        let (outboxes, inbox) = (
+            (0..MAX_TALKERS).map(|_| Outbox::new()).collect(),
+            Inbox::new(),
+        );
+        let intervals = reading_intervals(generator, load.rate);
+
+        let start = generator.clock.now() + 5 * MILLISECOND;
+        let rhythm = Rhythm {
+            burst: load.burst.as_nanos() as u64,
+            pause: load.pause.as_nanos() as u64,
+            end: start + load.duration.as_nanos() as u64,
+        };
+        let (calls, seats) = (generator.calls.len() as f64, intervals.len() as u64);
+        for (number, call) in generator.calls.iter_mut().enumerate() {
+            if let Some(floor) = &mut call.floor {
+                floor.turns.begin(start, number as f64 / calls, rhythm);
+            }
+        }
+        let first_reading = |(seat, interval): (usize, u64)| {
+            Reverse((start + interval * seat as u64 / seats, seat, interval))
+        };
+        Ok(Self {
+            times: Span {
+                origin: generator.clock.origin(),
+                start,
+                rhythm,
+            },
+            generator,
+            load,
+            slot_length: SECOND as f64 / (load.rate * calls),
+            next_slot: 0,
+            outboxes,
+            inbox,
+            readings: intervals
+                .into_iter()
+                .enumerate()
+                .map(first_reading)
+                .collect(),
+            floor_poll,
+            floor_events: Vec::with_capacity(FLOOR_SOCKETS_PER_POLL),
+            next_floor_poll: start,
+            call_of_floor_port,
+            last_heard: start,
+            waited: 0,
+            tally: Tally::default(),
+        })
+    }
+
+    pub fn complete(mut self, progress: &mut dyn FnMut(Duration, &Packets)) -> Result<Report> {
+        let overflows_before = self.overflows()?;
+        let began = self.now();
+        self.talk(progress)?;
+        let busy = 1.0 - self.waited as f64 / (self.now() - began).max(1) as f64;
+        let length = (self.times.rhythm.end.saturating_sub(self.times.start)).max(1) as f64;
+        let unsent = (1.0 - self.next_slot as f64 * self.slot_length / length).max(0.0);
+        self.drain()?;
+        let overflows = self.overflows()? - overflows_before;
+        let lateness = self.tally.lateness.percentiles();
+        let health = GeneratorHealth::new(busy, lateness, unsent, overflows);
+        Ok(self.tally.into_report(length / SECOND as f64, health))
+    }
+
+    fn talk(&mut self, progress: &mut dyn FnMut(Duration, &Packets)) -> Result<()> {
+        let mut next_progress = self.times.start + SECOND;
+        loop {
+            let now = self.now();
+            if interrupt::requested() {
+                self.times.rhythm.end = self.times.rhythm.end.min(now);
+            }
+            self.send_due(now)?;
+            // A stall just before the end should not count as falling behind.
+            let end = self.times.rhythm.end;
+            if self.slot_time() >= end || now >= end + 20 * MILLISECOND {
+                return Ok(());
+            }
+            if now >= next_progress {
+                progress(
+                    Duration::from_nanos(now - self.times.start),
+                    &self.tally.packets,
+                );
+                next_progress = now + SECOND - (now - self.times.start) % SECOND;
+            }
+            self.listen(now)?;
+            self.wait(self.slot_time());
+        }
+    }
+
+    /// Hears the packets that are still on their way, and gives the floors back.
+    fn drain(&mut self) -> Result<()> {
+        let began = self.now();
+        let mut next_check = began;
+        self.last_heard = began;
+        loop {
+            let now = self.now();
+            self.listen(now)?;
+            if now >= next_check {
+                let quiet = self.release_floors(now.max(self.times.rhythm.end))?;
+                let Packets {
+                    expected, received, ..
+                } = self.tally.packets;
+                let all_read = self.next_reading() + LONGEST_UNREAD > now;
+                let silent = all_read && now > self.last_heard + SILENCE;
+                if quiet && (received >= expected || silent) || now > began + LONGEST_DRAIN {
+                    return Ok(());
+                }
+                next_check = now + 5 * MILLISECOND;
+            }
+            self.wait(next_check);
+        }
+    }
+
+    fn release_floors(&mut self, now: u64) -> Result<bool> {
+        let mut quiet = true;
+        for number in 0..self.generator.calls.len() {
+            if let Some(floor) = &self.generator.calls[number].floor {
+                quiet &= floor.turns.is_quiet();
+                self.turn(number, now)?;
+            }
+        }
+        Ok(quiet)
+    }
+
+    fn now(&self) -> u64 {
+        self.generator.clock.now()
+    }
+
+    fn slot_time(&self) -> u64 {
+        self.times.start + (self.next_slot as f64 * self.slot_length) as u64
+    }
+
+    fn next_reading(&self) -> u64 {
+        self.readings.peek().map_or(u64::MAX, |next| next.0.0)
+    }
+
+    fn send_due(&mut self, now: u64) -> Result<()> {
+        for _ in 0..BATCH {
+            let due = self.slot_time();
+            if due > now || due >= self.times.rhythm.end {
+                break;
+            }
+            let number = (self.next_slot % self.generator.calls.len() as u64) as usize;
+            self.next_slot += 1;
+            let Some(seat) = self.turn(number, due)? else {
+                continue;
+            };
+            let ssrc = self.ssrc(number, seat);
+            let call = &mut self.generator.calls[number];
+            self.outboxes[seat].push(call.relay, |buffer| {
+                call.speak(seat, ssrc, due, self.load.payload, buffer)
+            });
+            self.tally.packets.sent += 1;
+            self.tally.packets.expected += call.listeners() as u64;
+            self.tally.lateness.record(now - due);
+        }
+        for (outbox, socket) in self.outboxes.iter_mut().zip(&self.generator.media) {
+            outbox.flush(socket).with_context(|| cannot_send(socket))?;
+        }
+        Ok(())
+    }
+
+    /// Lets a call use its slot for floor control. Returns the seat that speaks in it, if any.
+    fn turn(&mut self, number: usize, now: u64) -> Result<Option<usize>> {
+        let Some(floor) = &mut self.generator.calls[number].floor else {
+            return Ok(Some(0));
+        };
+        let action = floor.turns.step(now, self.times.rhythm, &mut self.tally);
+        let seat = floor.turns.talker;
+        if let Action::Send(kind) = action {
+            self.send_floor(number, seat, kind)?;
+        }
+        Ok((action == Action::Speak).then_some(seat))
+    }
+
+    fn send_floor(&mut self, number: usize, seat: usize, kind: Kind) -> Result<()> {
+        let message = Message::new(kind, self.ssrc(number, seat));
+        let floor = self.generator.calls[number].floor.as_mut();
+        let floor = floor.expect("only calls with floor control take turns");
+        let mut buffer = [0; MAX_MESSAGE_LEN];
+        let len = floor.keys[seat].sending().seal(&message, &mut buffer)?;
+        let socket = &self.generator.floor[seat];
+        (socket.send_to(&buffer[..len], floor.relay)).with_context(|| cannot_send(socket))
+    }
+
+    fn ssrc(&self, call: usize, seat: usize) -> u32 {
+        self.generator.first_ssrc + (call * MAX_TALKERS + seat) as u32
+    }
+
+    /// Reads one seat, so that sending is not held up; or all that are overdue, so that
+    /// sending cannot starve the listeners.
+    fn listen(&mut self, now: u64) -> Result<()> {
+        while let Some(&Reverse((due, seat, interval))) = self.readings.peek()
+            && due <= now
+        {
+            self.readings.pop();
+            self.read_speech(seat, now)?;
+            self.readings
+                .push(Reverse((now + interval, seat, interval)));
+            if self.next_reading() + LONGEST_UNREAD > now {
+                break;
+            }
+        }
+        if now >= self.next_floor_poll {
+            self.poll_floor(now)?;
+        }
+        Ok(())
+    }
+
+    fn read_speech(&mut self, seat: usize, now: u64) -> Result<()> {
+        let generator = &mut *self.generator;
+        for _ in 0..4 {
+            let datagrams = self.inbox.receive(&generator.media[seat])?;
+            let count = datagrams.len();
+            apply_changes(generator);
+            for datagram in datagrams {
+                let port = datagram.source_port;
+                self.last_heard = now;
+                if let Err(fault) = hear(generator, seat, datagram, self.times, &mut self.tally) {
+                    self.tally.corrupt(seat, port, fault);
+                }
+            }
+            if count < BATCH {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn poll_floor(&mut self, now: u64) -> Result<()> {
+        if self.generator.floor.is_empty() {
+            self.next_floor_poll = u64::MAX;
+            return Ok(());
+        }
+        self.floor_events.clear();
+        let events = spare_capacity(&mut self.floor_events);
+        let ready = epoll::wait(&self.floor_poll, events, Some(&Timespec::default()))?;
+        if ready < FLOOR_SOCKETS_PER_POLL {
+            self.next_floor_poll = now + FLOOR_POLL;
+        }
+        for event in &self.floor_events {
+            let seat = event.data.u64() as usize;
+            let datagrams = self.inbox.receive(&self.generator.floor[seat])?;
+            apply_changes(self.generator);
+            for datagram in datagrams {
+                let port = datagram.source_port;
+                let call = self.call_of_floor_port.get(&port);
+                let heard = call
+                    .ok_or("comes from no call's floor port")
+                    .and_then(|&call| {
+                        let call = &mut self.generator.calls[call];
+                        hear_floor(call, seat, datagram, self.times, &mut self.tally)
+                    });
+                if let Err(fault) = heard {
+                    self.tally.corrupt(seat, port, fault);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn wait(&mut self, deadline: u64) {
+        let until = deadline.min(self.next_reading()).min(self.next_floor_poll);
+        let began = self.now();
+        if until <= began {
+            return;
+        }
+        if self.load.spin {
+            while self.now() < until {
+                hint::spin_loop();
+            }
+        } else {
+            thread::sleep(Duration::from_nanos((until - began).max(SHORTEST_SLEEP)));
+        }
+        self.waited += self.now() - began;
+    }
+
+    fn overflows(&self) -> Result<u64> {
+        let members = self.generator.media.iter().take(self.generator.first_guest);
+        members.map(|socket| Ok(socket.overflows()?)).sum()
+    }
+}
+
+fn cannot_send(socket: &Socket) -> String {
+    format!("cannot send from {} to the relay", socket.address)
+}
+
+/// For each seat, the time in which a batch of packets gathers there.
+fn reading_intervals(generator: &Generator, rate: f64) -> Vec<u64> {
+    let mut calls_at = vec![0_u32; generator.media.len()];
+    for call in &generator.calls {
+        let first_listener = usize::from(call.talkers.len() == 1);
+        let seats = &mut calls_at[first_listener..call.members.len()];
+        seats.iter_mut().for_each(|calls| *calls += 1);
+    }
+    calls_at[generator.first_guest..].fill(generator.calls.len() as u32);
+    let interval = |calls| (READ_BATCH * SECOND as f64 / (f64::from(calls) * rate)) as u64;
+    (calls_at.into_iter())
+        .map(|calls| interval(calls).clamp(1, LONGEST_UNREAD))
+        .collect()
+}
+
+fn apply_changes(generator: &mut Generator) {
+    for (call, change) in generator.changes.try_iter() {
+        change(&mut generator.calls[call]);
+    }
+}
+
+/// Checks and counts speech that arrived at `seat`.
+fn hear(
+    generator: &mut Generator,
+    seat: usize,
+    datagram: Datagram<'_>,
+    times: Span,
+    tally: &mut Tally,
+) -> Result<(), &'static str> {
+    const STRANGER: &str = "has an SSRC that no talker uses";
+    let header = RtpHeader::parse(datagram.bytes).map_err(|_| "is not RTP")?;
+    let stream = header.ssrc.0.wrapping_sub(generator.first_ssrc) as usize;
+    let call = generator
+        .calls
+        .get_mut(stream / MAX_TALKERS)
+        .ok_or(STRANGER)?;
+    let talker = call.talkers.get(stream % MAX_TALKERS).ok_or(STRANGER)?;
+    let guest = seat.checked_sub(generator.first_guest);
+    // Guests belong to the group of the first member.
+    let member = call.members.get(if guest.is_some() { 0 } else { seat });
+    let (member, _) = member
+        .filter(|(member, _)| member.relay_port == datagram.source_port)
+        .ok_or("belongs to another call")?;
+    if seat == stream % MAX_TALKERS {
+        return Err("is that member's own speech");
+    }
+    let stamp = talker.hear(member.group, datagram.bytes)?;
+    let arrived = datagram.arrived.saturating_sub(times.origin);
+    if let Some(guest) = guest {
+        hear_as_guest(call, guest, arrived, tally);
+    } else if stamp.scheduled >= times.start {
+        let listeners = call.listeners();
+        let heard = &mut call.members[seat].1;
+        if heard.check(stamp.serial) == Err(Error::Replayed) {
+            tally.packets.duplicated += 1;
+            return Ok(());
+        }
+        tally.packets.reordered += u64::from(!heard.commit(stamp.serial));
+        tally.packets.received += 1;
+        tally.received_in_time += u64::from(arrived <= times.rhythm.end);
+        let latency = tally.latency.entry(listeners).or_default();
+        latency.record(arrived.saturating_sub(stamp.scheduled));
+    }
+    Ok(())
+}
+
+fn hear_as_guest(call: &mut Call, guest: usize, arrived: u64, tally: &mut Tally) {
+    let waiting = call.guests.get_mut(guest);
+    let Some(since) = waiting.and_then(|since| since.take_if(|since| *since <= arrived)) else {
+        return;
+    };
+    // Joining during a pause would measure the pause.
+    let floor = call.floor.as_ref();
+    let talking_since = floor.map_or(Some(0), |floor| floor.turns.talking_since());
+    if talking_since.is_some_and(|talking| talking <= since) {
+        tally.late_entry.record(arrived - since);
+    }
+}
+
+fn hear_floor(
+    call: &mut Call,
+    seat: usize,
+    datagram: Datagram<'_>,
+    times: Span,
+    tally: &mut Tally,
+) -> Result<(), &'static str> {
+    let floor = call.floor.as_mut().ok_or("belongs to another call")?;
+    let keys = floor.keys.get(seat).ok_or("belongs to another call")?;
+    let len = (keys.known.iter().rev())
+        .find_map(|key| key.open(datagram.bytes))
+        .ok_or("is not encrypted under the member's CSK")?
+        .map_err(|_| "fails authentication under the member's CSK")?;
+    let arrived = datagram.arrived.saturating_sub(times.origin);
+    for message in mcx_floor::messages(&datagram.bytes[..len], Release::default()) {
+        let message = message.map_err(|_| "is a malformed floor message")?;
+        tally.floor.messages += 1;
+        if seat == floor.turns.talker && arrived >= times.start {
+            floor.turns.hear(message.kind, arrived, times.rhythm, tally);
+        }
+    }
+    Ok(())
+}
