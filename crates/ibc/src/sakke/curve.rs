@@ -1,9 +1,9 @@
 //! The curve y² = x³ - 3x over F_p. Its points form a cyclic group of order 4q.
 
-use crypto_bigint::{Choice, CtEq};
 use zeroize::DefaultIsZeroes;
 
-use super::field::{self, Fp, ORDER, triple};
+use super::fp::{self, Fp};
+use super::fq::ORDER;
 use super::table::Group;
 use super::{POINT_LEN, parameters};
 use crate::{Error, UNCOMPRESSED, exactly};
@@ -12,26 +12,25 @@ use crate::{Error, UNCOMPRESSED, exactly};
 pub type Affine = [Fp; 2];
 
 pub const GENERATOR: Affine = [
-    field::constant(parameters::GENERATOR_X),
-    field::constant(parameters::GENERATOR_Y),
+    Fp::from_hex(parameters::GENERATOR_X),
+    Fp::from_hex(parameters::GENERATOR_Y),
 ];
 
 /// Checks that the point is on the curve, but not that it is in the subgroup.
 pub fn decode(bytes: &[u8]) -> Result<Affine, Error> {
     let [form, coordinates @ ..] = exactly::<POINT_LEN>(bytes)?;
-    let (x, y) = coordinates.split_at(field::LEN);
-    let (x, y): (Fp, Fp) = field::from_bytes(x)
-        .zip(field::from_bytes(y))
+    let (x, y) = coordinates.split_at(fp::LEN);
+    let (x, y) = Fp::from_bytes(x)
+        .zip(Fp::from_bytes(y))
         .ok_or(Error::NotOnCurve)?;
-    let on_curve = y.square().ct_eq(&(x.square() * x - triple(&x)));
-    let valid = *form == UNCOMPRESSED && on_curve.to_bool();
+    let valid = *form == UNCOMPRESSED && y.square() == x.square() * x - x.triple();
     valid.then_some([x, y]).ok_or(Error::NotOnCurve)
 }
 
 pub fn encode([x, y]: &Affine) -> [u8; POINT_LEN] {
     let mut bytes = [UNCOMPRESSED; POINT_LEN];
-    bytes[1..=field::LEN].copy_from_slice(&field::to_bytes(x));
-    bytes[1 + field::LEN..].copy_from_slice(&field::to_bytes(y));
+    bytes[1..=fp::LEN].copy_from_slice(&x.to_bytes());
+    bytes[1 + fp::LEN..].copy_from_slice(&y.to_bytes());
     bytes
 }
 
@@ -68,24 +67,23 @@ impl From<Affine> for Point {
 
 impl Point {
     pub fn to_affine(self) -> Option<Affine> {
-        let inverse = self.z.invert().into_option()?;
+        let inverse = self.z.invert()?;
         Some([self.x * inverse, self.y * inverse])
     }
 
-    pub fn equals(&self, [x, y]: &Affine) -> bool {
-        let same = self.x.ct_eq(&(self.z * x)) & self.y.ct_eq(&(self.z * y));
-        (same & !self.z.ct_eq(&Fp::ZERO)).to_bool()
+    pub fn equals(&self, &[x, y]: &Affine) -> bool {
+        (self.x == self.z * x) & (self.y == self.z * y) & (self.z != Fp::ZERO)
     }
 
     /// The sum of two points, from `x1·x2`, ... and `x1·y2 + x2·y1`, ...
     fn from_products([xx, yy, zz]: [Fp; 3], [xy, xz, yz]: [Fp; 3]) -> Self {
-        let (xz3, zz3) = (triple(&xz), triple(&zz));
+        let (xz3, zz3) = (xz.triple(), zz.triple());
         let (plus, minus) = (yy + xz3, yy - xz3);
-        let (u, v) = (triple(&(xx + zz3)), triple(&xx) - zz3);
+        let (u, v) = ((xx + zz3).triple(), xx.triple() - zz3);
         Self {
-            x: xy * plus + yz * u,
-            y: plus * minus - v * u,
-            z: yz * minus + xy * v,
+            x: Fp::sum_of_products([(&xy, &plus), (&yz, &u)]),
+            y: Fp::sum_of_products([(&plus, &minus), (&-v, &u)]),
+            z: Fp::sum_of_products([(&yz, &minus), (&xy, &v)]),
         }
     }
 }
@@ -109,7 +107,7 @@ impl Group<2> for Point {
         Self::from_products([xx, yy, zz], [xy, xz, yz])
     }
 
-    fn add_entry(&self, [x, y]: &Affine) -> Self {
+    fn add_entry(&self, &[x, y]: &Affine) -> Self {
         let (xx, yy) = (self.x * x, self.y * y);
         let xy = (self.x + self.y) * (x + y) - xx - yy;
         let (xz, yz) = (self.z * x + self.x, self.z * y + self.y);
@@ -120,11 +118,9 @@ impl Group<2> for Point {
         ([self.x, self.y], self.z)
     }
 
-    fn select(&self, other: &Self, choice: Choice) -> Self {
-        Self {
-            x: self.x.select(&other.x, choice),
-            y: self.y.select(&other.y, choice),
-            z: self.z.select(&other.z, choice),
-        }
+    fn assign_if(&mut self, other: &Self, bit: u64) {
+        self.x.assign_if(&other.x, bit);
+        self.y.assign_if(&other.y, bit);
+        self.z.assign_if(&other.z, bit);
     }
 }

@@ -3,9 +3,11 @@
 //! Tables are built on first use and kept with the key that they belong to, so keep the keys.
 
 mod curve;
-mod field;
+mod fp;
+mod fq;
 mod pairing;
 mod parameters;
+mod pfp;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -18,15 +20,17 @@ use subtle::{Choice, ConditionallySelectable, ConstantTimeEq};
 use zeroize::Zeroizing;
 
 use self::curve::{Affine, Point};
-use self::field::{Fp, Fq, Pfp};
+use self::fp::Fp;
+use self::fq::Fq;
 use self::pairing::Pairing;
+use self::pfp::Pfp;
 use self::table::{Group, Table};
 use crate::{Error, exactly, sha256};
 
 /// The length of a KMS's master secret.
-pub const SECRET_LEN: usize = field::LEN;
+pub const SECRET_LEN: usize = fp::LEN;
 /// The length of a KMS's public key, or of an RSK.
-pub const POINT_LEN: usize = 1 + 2 * field::LEN;
+pub const POINT_LEN: usize = 1 + 2 * fp::LEN;
 /// The length of the key that is carried, the shared secret value.
 pub const SSV_LEN: usize = 16;
 /// The length of `R || H`.
@@ -37,7 +41,7 @@ const USES_BEFORE_TABLE: usize = 20;
 /// More leading zero octets than this occur once in 2^64 keys.
 const MAX_STRIPPED: usize = 8;
 
-const G: Fp = field::constant(parameters::G);
+const G: Fp = Fp::from_hex(parameters::G);
 static GENERATOR: LazyLock<PointTable> = LazyLock::new(|| Table::new(curve::GENERATOR.into()));
 static POWERS_OF_G: LazyLock<Table<Pfp, 1>> =
     LazyLock::new(|| Table::new(Pfp { re: Fp::ONE, im: G }));
@@ -82,7 +86,7 @@ pub struct MasterSecret {
 
 impl MasterSecret {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
-        let secret = field::from_bytes(exactly::<SECRET_LEN>(bytes)?).ok_or(Error::OutOfRange)?;
+        let secret = fq::from_bytes(exactly::<SECRET_LEN>(bytes)?).ok_or(Error::OutOfRange)?;
         let secret = Zeroizing::new(secret);
         let point = GENERATOR.mul(&secret).to_affine();
         let public = PublicKey::new(point.ok_or(Error::OutOfRange)?);
@@ -153,7 +157,7 @@ impl Recipient {
 
     /// r = HashToIntegerRange(SSV || b, q).
     fn exponent(&self, ssv: &[u8; SSV_LEN]) -> Zeroizing<Fq> {
-        let bytes = expand::<{ field::LEN }>(&[ssv, &self.id]);
+        let bytes = expand::<{ fp::LEN }>(&[ssv, &self.id]);
         Zeroizing::new(Fq::new(&U1024::from_be_slice(&*bytes)))
     }
 
@@ -191,7 +195,7 @@ impl ReceiverKey {
         let pairing = Pairing::new(&rsk).ok_or(Error::NotInSubgroup)?;
         let identity = Recipient::new(kms, id);
         let value = identity.point().and_then(|point| pairing.with(&point));
-        if !value.is_some_and(|value| value.ct_eq(&G).into()) {
+        if value != Some(G) {
             return Err(Error::WrongKey);
         }
         Ok(Self {
@@ -211,7 +215,7 @@ impl ReceiverKey {
         let (point, hint) = (curve::decode(point)?, exactly(hint)?);
         let prepare = || Pairing::new(&self.rsk).expect("an issued key has order q");
         let w = self.pairing.get_or_init(prepare).with(&point);
-        let w = Zeroizing::new(field::to_bytes(&w.ok_or(Error::NotInSubgroup)?));
+        let w = Zeroizing::new(w.ok_or(Error::NotInSubgroup)?.to_bytes());
         // The second try is made whatever w begins with. Otherwise the time taken to refuse a
         // chosen point would tell its sender something about the pairing with our key.
         for (mask, stripped_w) in [(mask(&*w), false), (stripped_mask(&w), true)] {
@@ -225,9 +229,9 @@ impl ReceiverKey {
     }
 }
 
-fn power_of_g(r: &Fq) -> Zeroizing<[u8; field::LEN]> {
+fn power_of_g(r: &Fq) -> Zeroizing<[u8; fp::LEN]> {
     let w = POWERS_OF_G.mul(r).representative();
-    Zeroizing::new(field::to_bytes(&w.expect("i has even order, and g odd")))
+    Zeroizing::new(w.expect("i has even order, and g odd").to_bytes())
 }
 
 /// HashToIntegerRange (RFC 6508 §5.1) before its final reduction.
@@ -249,7 +253,7 @@ fn mask(w: &[u8]) -> Zeroizing<[u8; SSV_LEN]> {
 }
 
 /// The mask of `w` without its leading zero octets, in a time that does not depend on them.
-fn stripped_mask(w: &[u8; field::LEN]) -> Zeroizing<[u8; SSV_LEN]> {
+fn stripped_mask(w: &[u8; fp::LEN]) -> Zeroizing<[u8; SSV_LEN]> {
     let mut chosen = mask(w);
     let mut all_zero = Choice::from(1);
     for count in 1..=MAX_STRIPPED {

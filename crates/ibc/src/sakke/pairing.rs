@@ -11,7 +11,9 @@ use crypto_bigint::U1024;
 use zeroize::{Zeroize, Zeroizing};
 
 use super::curve::{Affine, Point};
-use super::field::{Fp, ORDER, Pfp, invert_all, triple};
+use super::fp::{Fp, invert_all};
+use super::fq::ORDER;
+use super::pfp::Pfp;
 use super::table::Group;
 
 /// The non-adjacent form of q - 1, from the digit after its leading 1 downwards.
@@ -63,7 +65,7 @@ impl Pairing {
         for &digit in DIGITS.iter() {
             let tangent = next_line()?;
             if digit == 0 {
-                let [x, y] = tangent.through;
+                let [x, y] = *tangent.through;
                 steps.push(Step::Tangent([tangent.slope * x - y, -tangent.slope]));
             } else {
                 let chord = next_line()?;
@@ -76,7 +78,7 @@ impl Pairing {
             Step::Parabola(coefficients) => Some(coefficients),
             Step::Tangent(_) => None,
         });
-        for (coefficients, inverse) in parabolas.zip(inverses.iter()) {
+        for (coefficients, &inverse) in parabolas.zip(inverses.iter()) {
             *coefficients = coefficients.map(|c| c * inverse);
         }
         Some(Self(steps))
@@ -86,25 +88,27 @@ impl Pairing {
     ///
     /// A component of order 2 or 4 in the argument does not change the result, so such a point
     /// reveals nothing about the fixed one.
-    pub fn with(&self, [x, y]: &Affine) -> Option<Fp> {
+    pub fn with(&self, &[x, y]: &Affine) -> Option<Fp> {
         // Each curve is evaluated at (-x, i·y) and divided by y, which leaves `re + i`.
-        let x0 = y.invert().into_option()?;
+        let x0 = y.invert()?;
         let x1 = -(x0 * x);
         let x2 = -(x1 * x);
         let value = self.0.iter().fold(Pfp::IDENTITY, |value, step| {
             let re = match step {
-                Step::Tangent([c0, c1]) => c0 * x0 + c1 * x1,
-                Step::Parabola([c0, c1, c2]) => c0 * x0 + c1 * x1 + c2 * x2,
+                Step::Tangent([c0, c1]) => Fp::sum_of_products([(c0, &x0), (c1, &x1)]),
+                Step::Parabola([c0, c1, c2]) => {
+                    Fp::sum_of_products([(c0, &x0), (c1, &x1), (c2, &x2)])
+                }
             };
-            value.square().mul_monic(&re)
+            value.square().mul_monic(re)
         });
         // The final power is (p + 1) / q = 4.
         value.square().square().representative()
     }
 }
 
-fn signed([x, y]: &Affine, digit: i8) -> Affine {
-    [*x, if digit < 0 { -y } else { *y }]
+fn signed(&[x, y]: &Affine, digit: i8) -> Affine {
+    [x, if digit < 0 { -y } else { y }]
 }
 
 /// Every doubling (0) and addition (±1) on the way to `[q - 1]`.
@@ -133,15 +137,16 @@ fn walk(fixed: &Affine) -> Option<Zeroizing<Vec<Affine>>> {
 /// The slope of each operation's tangent or chord.
 fn slopes(fixed: &Affine, points: &[Affine]) -> Option<Zeroizing<Vec<Fp>>> {
     let starts = operations().zip(points);
-    let mut slopes = invert_all(starts.clone().map(|(operation, [x, y])| match operation {
+    let mut slopes = invert_all(starts.clone().map(|(operation, &[x, y])| match operation {
         0 => y.double(),
         _ => x - fixed[0],
     }))?;
-    for (slope, (operation, [x, y])) in slopes.iter_mut().zip(starts) {
-        *slope *= match operation {
-            0 => triple(&(x.square() - Fp::ONE)),
-            digit => y - signed(fixed, digit)[1],
-        };
+    for (slope, (operation, &[x, y])) in slopes.iter_mut().zip(starts) {
+        *slope = *slope
+            * match operation {
+                0 => (x.square() - Fp::ONE).triple(),
+                digit => y - signed(fixed, digit)[1],
+            };
     }
     Some(slopes)
 }
@@ -149,8 +154,8 @@ fn slopes(fixed: &Affine, points: &[Affine]) -> Option<Zeroizing<Vec<Fp>>> {
 /// The tangent at T times the chord through 2T, over the vertical at 2T.
 /// Its y coefficient, left out here, is minus the sum of the slopes.
 fn parabola(tangent: &Line, chord: &Line) -> [Fp; 3] {
-    let [x, y] = chord.through;
+    let [x, y] = *chord.through;
     let product = tangent.slope * chord.slope;
-    let constant = (x - product) * x - triple(&Fp::ONE) + (tangent.slope - chord.slope) * y;
+    let constant = (x - product) * x - Fp::ONE.triple() + (tangent.slope - chord.slope) * y;
     [constant, x + product, Fp::ONE]
 }

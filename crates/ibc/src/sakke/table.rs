@@ -4,13 +4,12 @@
 //! multiples 1 to 32 of the base shifted by `n * PASSES` digits, and every look-up reads its
 //! whole row.
 
-use std::hint::black_box;
 use std::marker::PhantomData;
 
-use crypto_bigint::{Choice, U1024, Word};
 use zeroize::Zeroizing;
 
-use super::field::{Fp, Fq, invert_all};
+use super::fp::{Fp, invert_all};
+use super::fq::Fq;
 
 const WIDTH: usize = 6;
 const ROW: usize = 1 << (WIDTH - 1);
@@ -29,13 +28,13 @@ pub trait Group<const N: usize>: Copy {
     fn add_entry(&self, entry: &[Fp; N]) -> Self;
     /// The short form, as numerators and their common denominator.
     fn fraction(&self) -> ([Fp; N], Fp);
-    /// `other` if `choice` is set, else `self`.
-    fn select(&self, other: &Self, choice: Choice) -> Self;
+    /// As [`Fp::assign_if`].
+    fn assign_if(&mut self, other: &Self, bit: u64);
 
     /// The short forms, unless an element has none.
     fn normalize(elements: &[Self]) -> Option<Vec<[Fp; N]>> {
         let inverses = invert_all(elements.iter().map(|element| element.fraction().1))?;
-        let divide = |(element, inverse): (&Self, &Fp)| element.fraction().0.map(|n| n * inverse);
+        let divide = |(element, &inverse): (&Self, &Fp)| element.fraction().0.map(|n| n * inverse);
         Some(elements.iter().zip(inverses.iter()).map(divide).collect())
     }
 }
@@ -70,7 +69,7 @@ impl<G: Group<N>, const N: usize> Table<G, N> {
         for pass in (0..PASSES).rev() {
             for (row, digits) in self.entries.chunks(ROW).zip(digits.chunks(PASSES)) {
                 let (entry, nonzero) = look_up(row, digits[pass]);
-                sum = sum.select(&sum.add_entry(&entry), nonzero);
+                sum.assign_if(&sum.add_entry(&entry), nonzero);
             }
             if pass > 0 {
                 sum = (0..WIDTH).fold(sum, |sum, _| sum.double());
@@ -95,23 +94,18 @@ fn signed_digits(number: &Fq) -> Zeroizing<[i8; DIGITS]> {
     digits
 }
 
-/// The entry for `digit`, and whether there is one: zero has none.
-fn look_up<const N: usize>(row: &[[Fp; N]], digit: i8) -> ([Fp; N], Choice) {
+/// The entry for `digit`, and 1 if there is one: zero has none.
+fn look_up<const N: usize>(row: &[[Fp; N]], digit: i8) -> ([Fp; N], u64) {
+    let is_zero = |small: u64| small.wrapping_sub(1) >> 63;
     let sign = digit >> 7;
-    let magnitude = ((digit ^ sign) - sign) as Word;
-    let mut words = [[0; U1024::LIMBS]; N];
+    let magnitude = ((digit ^ sign) - sign) as u64;
+    let mut found = [Fp::ZERO; N];
     for (multiple, entry) in (1..).zip(row) {
-        let equal = (magnitude ^ multiple).wrapping_sub(1) >> (Word::BITS - 1);
-        // Hidden from the optimiser, which might otherwise turn the mask into a branch.
-        let mask = black_box(equal.wrapping_neg());
-        for (words, number) in words.iter_mut().zip(entry) {
-            for (word, source) in words.iter_mut().zip(number.as_montgomery().as_words()) {
-                *word |= source & mask;
-            }
+        for (found, number) in found.iter_mut().zip(entry) {
+            found.assign_if(number, is_zero(magnitude ^ multiple));
         }
     }
-    let mut entry = words.map(|words| Fp::from_montgomery(U1024::from_words(words)));
-    let negative = black_box(Choice::from_u8_lsb(sign as u8));
-    entry[N - 1] = entry[N - 1].select(&-entry[N - 1], negative);
-    (entry, black_box(Choice::from_u8_nz(digit as u8)))
+    let negated = -found[N - 1];
+    found[N - 1].assign_if(&negated, sign as u64 & 1);
+    (found, 1 - is_zero(magnitude))
 }

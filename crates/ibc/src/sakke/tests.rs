@@ -10,10 +10,15 @@ fn kms() -> MasterSecret {
 /// The points of order 2 and 4. The latter have x² = -3.
 fn small_points() -> [Affine; 2] {
     // A square root is the power (p + 1) / 4.
-    let root = |n: Fp| n.pow(&field::ORDER);
-    let x = root(-field::triple(&Fp::ONE));
+    let root = |n: Fp| {
+        let bits = (0..U1024::BITS).rev().map(|bit| fq::ORDER.bit_vartime(bit));
+        bits.fold(Fp::ONE, |power, set| {
+            power.square() * if set { n } else { Fp::ONE }
+        })
+    };
+    let x = root(-Fp::ONE.triple());
     let order_four = [x, -x]
-        .map(|x| [x, root(x.square() * x - field::triple(&x))])
+        .map(|x| [x, root(x.square() * x - x.triple())])
         .into_iter()
         .find(|point| curve::decode(&curve::encode(point)).is_ok());
     [[Fp::ZERO; 2], order_four.unwrap()]
@@ -123,7 +128,7 @@ fn malformed_points_are_refused() {
 #[test]
 fn any_number_of_leading_zeros_is_stripped() {
     for zeros in 0..=MAX_STRIPPED {
-        let mut w = [0x5a; field::LEN];
+        let mut w = [0x5a; fp::LEN];
         w[..zeros].fill(0);
         w[zeros + 1] = 0;
         assert_eq!(*stripped_mask(&w), *mask(&w[zeros..]));

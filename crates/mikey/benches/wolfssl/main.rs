@@ -1,7 +1,8 @@
 //! Opening an I_MESSAGE, side by side with wolfSSL; each also checks what the other makes.
 //!
 //! The two take turns on the same messages and are timed in CPU time. Our figure includes MIKEY
-//! parsing and the key parameters; wolfSSL's is ECCSI and SAKKE alone.
+//! parsing and the key parameters; wolfSSL's is ECCSI and SAKKE alone. Both build tables while
+//! they open their first messages, which shows in the "most" column.
 
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
@@ -69,7 +70,7 @@ fn main() {
     peer.finish();
 
     println!("{MESSAGES} messages agree in both directions. CPU ms to open one:");
-    println!("{:16}{:>8}{:>8}{:>8}", "", "median", "least", "p90");
+    println!("{:16}{:>8}{:>8}{:>8}", "", "median", "least", "most");
     let ratio = report(&format!("wolfSSL {version}"), theirs) / report("mcx-mikey", ours);
     println!("ratio of the medians: {ratio:.1}");
 }
@@ -77,9 +78,9 @@ fn main() {
 /// Prints a row and returns its median.
 fn report(name: &str, mut times: Vec<Duration>) -> f64 {
     times.sort();
-    let [median, least, p90] =
-        [50, 0, 90].map(|rank| times[times.len() * rank / 100].as_secs_f64() * 1e3);
-    println!("{name:16}{median:8.2}{least:8.2}{p90:8.2}");
+    let [median, least, most] =
+        [times.len() / 2, 0, times.len() - 1].map(|rank| times[rank].as_secs_f64() * 1e3);
+    println!("{name:16}{median:8.2}{least:8.2}{most:8.2}");
     median
 }
 
