@@ -50,10 +50,6 @@ pub(crate) struct Gcm {
     salt: Zeroizing<[u8; 12]>,
 }
 
-#[expect(
-    clippy::large_enum_variant,
-    reason = "keys are derived where nothing may allocate"
-)]
 enum Aead {
     Aes128(AesGcm<Aes128Enc, U12>),
     Aes256(AesGcm<aes::Aes256Enc, U12>),

@@ -1,0 +1,164 @@
+//! What all calls of a worker share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use crossbeam::queue::ArrayQueue;
+use mcx_link::{Event, UnixMillis};
+use serde::Deserialize;
+
+use super::call::Opener;
+use super::keys::Rings;
+use super::queue::{JobPool, PacketBuffer};
+use super::rate::{Bucket, Rate};
+use super::{Counters, Marks};
+
+/// The two clocks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Now {
+    /// For timers. Its origin is the same for all processes on a host.
+    pub monotonic: Duration,
+    /// For keys. It never goes back.
+    pub wall: UnixMillis,
+}
+
+/// What one leg may send. Only authentic packets count, so a forger cannot use up the allowance.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    /// RTP packets a second, with a burst of two seconds' worth. A trunk may send 100 times that.
+    pub leg_packets_per_second: std::num::NonZeroU32,
+    /// The same for RTCP and floor messages together.
+    pub leg_control_packets_per_second: std::num::NonZeroU32,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        let count = |n| std::num::NonZeroU32::new(n).expect("not zero");
+        Self {
+            leg_packets_per_second: count(10_000),
+            leg_control_packets_per_second: count(500),
+        }
+    }
+}
+
+/// The rates of one kind of leg.
+pub(super) struct LegRates {
+    pub media: Rate,
+    pub control: Rate,
+    pub new_streams: Rate,
+    /// RTP streams that are held at once, and as many for RTCP. One that is pushed out comes back
+    /// from its mark.
+    pub max_streams: usize,
+}
+
+impl LegRates {
+    fn new(limits: Limits, factor: u64, max_streams: usize) -> Self {
+        let rate = |per_second: u32| {
+            let per_second = u64::from(per_second) * factor;
+            Rate::new(per_second, 2 * per_second)
+        };
+        Self {
+            media: rate(limits.leg_packets_per_second.get()),
+            control: rate(limits.leg_control_packets_per_second.get()),
+            new_streams: Rate::new(factor, 64 * factor),
+            max_streams,
+        }
+    }
+}
+
+/// Events on their way to the sidecar. When it is full, the oldest are lost and counted.
+pub struct Events {
+    queue: ArrayQueue<Event>,
+    lost: AtomicU64,
+}
+
+impl Default for Events {
+    fn default() -> Self {
+        Self {
+            queue: ArrayQueue::new(16_384),
+            lost: AtomicU64::new(0),
+        }
+    }
+}
+
+impl Events {
+    pub fn push(&self, event: Event) {
+        if self.queue.force_push(event).is_some() {
+            self.lost.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+
+    pub fn pop(&self) -> Option<Event> {
+        match self.lost.swap(0, Ordering::Relaxed) {
+            0 => self.queue.pop(),
+            count => Some(Event::Lost { count }),
+        }
+    }
+}
+
+/// What all workers share.
+#[derive(Clone)]
+pub struct Shared {
+    pub marks: Marks,
+    pub events: Arc<Events>,
+    pub limits: Limits,
+}
+
+pub(super) struct Context {
+    pub now: Now,
+    pub counters: Arc<Counters>,
+    pub marks: Marks,
+    pub events: Arc<Events>,
+    pub rings: Rings,
+    pub jobs: JobPool,
+    /// Spent on finding out whose a packet from an unknown address is.
+    pub search_budget: Bucket,
+    member_rates: LegRates,
+    trunk_rates: LegRates,
+    last_serial: u64,
+}
+
+impl Context {
+    pub fn new(shared: Shared, counters: Arc<Counters>, now: Now) -> Self {
+        Self {
+            now,
+            counters,
+            marks: shared.marks,
+            events: shared.events,
+            rings: Rings::default(),
+            jobs: JobPool::default(),
+            search_budget: Bucket::default(),
+            member_rates: LegRates::new(shared.limits, 1, 8),
+            trunk_rates: LegRates::new(shared.limits, 100, 1024),
+            last_serial: 0,
+        }
+    }
+
+    pub fn rates(&self, trunk: bool) -> &LegRates {
+        if trunk {
+            &self.trunk_rates
+        } else {
+            &self.member_rates
+        }
+    }
+
+    /// Tells a thing from an earlier one in the same place of a table.
+    pub fn serial(&mut self) -> Serial {
+        self.last_serial += 1;
+        Serial(self.last_serial)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Serial(u64);
+
+/// Working space for one packet.
+#[derive(Default)]
+pub(super) struct Scratch {
+    pub plain: PacketBuffer,
+    pub sealed: PacketBuffer,
+    /// A key derived for the packet in hand. It is kept only if that authenticates.
+    pub derived: Option<Opener>,
+}

@@ -1,0 +1,234 @@
+//! Packets that wait to be fanned out: a pool for the worker, and two lists for each call.
+
+use std::net::SocketAddr;
+use std::ops::{Deref, DerefMut};
+use std::time::Duration;
+
+use mcx_link::DropReason;
+
+use super::call::{LegRef, Recipients, Seat};
+use super::context::Serial;
+use super::{Channel, MAX_DATAGRAM};
+
+const POOL_JOBS: usize = 16_384;
+/// Media leaves these to floor messages and RTCP.
+const KEPT_FOR_CONTROL: usize = 4096;
+/// The most media packets, and the most others, that wait in one call.
+const CALL_JOBS: usize = 4096;
+/// Control packets keep their place among media, unless that has been waiting this long.
+const OVERTAKE_AFTER: Duration = Duration::from_millis(20);
+
+/// Room for any datagram, sealed.
+pub(super) struct PacketBuffer([u8; Self::LEN]);
+
+impl PacketBuffer {
+    pub const LEN: usize = MAX_DATAGRAM + mcx_srtp::MAX_OVERHEAD;
+
+    /// Copies `packet` to the start.
+    pub fn fill(&mut self, packet: &[u8]) -> &mut [u8] {
+        let start = &mut self.0[..packet.len()];
+        start.copy_from_slice(packet);
+        start
+    }
+}
+
+impl Default for PacketBuffer {
+    fn default() -> Self {
+        Self([0; Self::LEN])
+    }
+}
+
+impl Deref for PacketBuffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl DerefMut for PacketBuffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.0
+    }
+}
+
+/// Where a packet goes.
+#[derive(Clone, Copy)]
+pub(super) enum Target {
+    /// Finished bytes for one group of listeners, but for the talker's own place in it.
+    Listeners {
+        route: usize,
+        serial: Serial,
+        framing: usize,
+        talker: Option<Seat>,
+    },
+    /// Clear RTCP, sealed for the leg as it leaves.
+    Leg {
+        channel: Channel,
+        leg: LegRef,
+        is_grant: bool,
+    },
+    /// The same for many legs.
+    Legs {
+        channel: Channel,
+        recipients: Recipients,
+    },
+    /// Finished bytes from the floor port.
+    Address(SocketAddr),
+}
+
+#[repr(C)]
+pub(super) struct Job {
+    pub target: Target,
+    pub queued_at: Duration,
+    /// How far the fan-out has come.
+    pub cursor: usize,
+    order: u64,
+    next: Option<JobId>,
+    len: usize,
+    buffer: PacketBuffer,
+}
+
+impl Job {
+    pub fn packet(&self) -> &[u8] {
+        &self.buffer[..self.len]
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct JobId(u32);
+
+/// The job freed last is used next, so a worker that keeps up touches only a few.
+pub(super) struct JobPool {
+    jobs: Vec<Job>,
+    free: Vec<JobId>,
+    next_order: u64,
+}
+
+impl Default for JobPool {
+    fn default() -> Self {
+        Self {
+            jobs: Vec::with_capacity(POOL_JOBS),
+            free: Vec::with_capacity(POOL_JOBS),
+            next_order: 0,
+        }
+    }
+}
+
+impl JobPool {
+    pub fn get(&mut self, id: JobId) -> &mut Job {
+        &mut self.jobs[id.0 as usize]
+    }
+
+    pub fn packet(&self, id: JobId) -> &[u8] {
+        self.jobs[id.0 as usize].packet()
+    }
+
+    fn available(&self) -> usize {
+        POOL_JOBS - self.jobs.len() + self.free.len()
+    }
+
+    fn acquire(&mut self, target: Target, now: Duration) -> JobId {
+        let id = self.free.pop().unwrap_or_else(|| {
+            let buffer = PacketBuffer::default();
+            self.jobs.push(Job {
+                target,
+                queued_at: now,
+                cursor: 0,
+                order: 0,
+                next: None,
+                len: 0,
+                buffer,
+            });
+            JobId(self.jobs.len() as u32 - 1)
+        });
+        self.next_order += 1;
+        let order = self.next_order;
+        let job = self.get(id);
+        (job.target, job.queued_at, job.cursor, job.order, job.next) =
+            (target, now, 0, order, None);
+        id
+    }
+}
+
+#[derive(Default)]
+struct List {
+    /// The first and the last.
+    ends: Option<(JobId, JobId)>,
+    len: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    media: List,
+    control: List,
+}
+
+impl Queue {
+    pub fn is_empty(&self) -> bool {
+        self.media.len == 0 && self.control.len == 0
+    }
+
+    pub fn has_room_for_media(&self, pool: &JobPool) -> bool {
+        (self.media.len as usize) < CALL_JOBS && pool.available() > KEPT_FOR_CONTROL
+    }
+
+    pub fn push(
+        &mut self,
+        pool: &mut JobPool,
+        target: Target,
+        now: Duration,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
+        let has_room = match target {
+            Target::Listeners { .. } => self.has_room_for_media(pool),
+            _ => (self.control.len as usize) < CALL_JOBS && pool.available() > 0,
+        };
+        if !has_room {
+            return Err(DropReason::Overloaded);
+        }
+        let id = pool.acquire(target, now);
+        let job = pool.get(id);
+        job.len = job.buffer.fill(packet).len();
+        let list = self.list(target);
+        let first = list.ends.map_or(id, |(first, last)| {
+            pool.get(last).next = Some(id);
+            first
+        });
+        list.ends = Some((first, id));
+        list.len += 1;
+        Ok(())
+    }
+
+    /// The job to work on.
+    pub fn front(&self, pool: &JobPool, now: Duration) -> Option<JobId> {
+        let first = |list: &List| list.ends.map(|(id, _)| (id, &pool.jobs[id.0 as usize]));
+        match (first(&self.media), first(&self.control)) {
+            (Some((id, media)), Some((_, control)))
+                if media.order < control.order && now < media.queued_at + OVERTAKE_AFTER =>
+            {
+                Some(id)
+            }
+            (media, control) => control.or(media).map(|(id, _)| id),
+        }
+    }
+
+    /// Frees a job that [`front`](Self::front) gave.
+    pub fn finish(&mut self, pool: &mut JobPool, id: JobId) {
+        let job = pool.get(id);
+        let list = self.list(job.target);
+        list.ends = job
+            .next
+            .zip(list.ends)
+            .map(|(next, (_, last))| (next, last));
+        list.len -= 1;
+        pool.free.push(id);
+    }
+
+    fn list(&mut self, target: Target) -> &mut List {
+        match target {
+            Target::Listeners { .. } => &mut self.media,
+            _ => &mut self.control,
+        }
+    }
+}
