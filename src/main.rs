@@ -1,1 +1,67 @@
-fn main() {}
+//! `mcx`: the relay, its sidecar, and the tools around them.
+
+mod logging;
+mod relay;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// The media distribution function of a mission-critical push-to-talk (MCPTT) server.
+#[derive(Parser)]
+#[command(name = "mcx", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    logging: logging::Args,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a whole secured group call on loopback, explained as it goes
+    Demo(mcx_loadgen::DemoArgs),
+    /// Run the relay, which carries the speech and arbitrates the floor
+    Relay(relay::Args),
+    /// Run the sidecar that holds the keys, or talk to it
+    #[command(subcommand)]
+    Keyctl(mcx_keyctl::Command),
+    /// Simulate clients against a deployment, and measure it
+    Loadgen(mcx_loadgen::Args),
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    match run(cli) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            logging::last_words(&error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(cli: Cli) -> anyhow::Result<()> {
+    forbid_core_dumps()?;
+    let _flushes_on_drop = logging::start(&cli.logging)?;
+    match cli.command {
+        Command::Demo(args) => mcx_loadgen::demo(args),
+        Command::Relay(args) => relay::run(&args),
+        Command::Keyctl(command) => mcx_keyctl::run(command),
+        Command::Loadgen(args) => mcx_loadgen::run(args),
+    }
+}
+
+/// Memory holds keys. The size limit does not bind a dump that is piped to a collector; the flag
+/// does, and also keeps other processes of our user from reading our memory.
+fn forbid_core_dumps() -> std::io::Result<()> {
+    use rustix::process::{DumpableBehavior, Resource, Rlimit, set_dumpable_behavior, setrlimit};
+    setrlimit(
+        Resource::Core,
+        Rlimit {
+            current: Some(0),
+            maximum: Some(0),
+        },
+    )?;
+    Ok(set_dumpable_behavior(DumpableBehavior::NotDumpable)?)
+}

@@ -1,0 +1,35 @@
+//! An upgrade without loss: a new relay takes over the sockets and state of the running one.
+//!
+//! ```text
+//! new                               old
+//!  Ask ─────────────────────────▶   lets go of the sidecar, goes on relaying
+//!      ◀── Listeners, Ring…, Call…, End
+//!  Ready ───────────────────────▶   pauses; packets wait in the sockets
+//!      ◀── State…, Indexes…, Event…, End
+//!  Ready ───────────────────────▶
+//!      ◀── Go                       exits
+//! ```
+//!
+//! The new relay sends nothing before `Go`, and the old one nothing after it. If anything fails
+//! before that, the old one goes on. Replay windows and ROCs pass through the marks file.
+
+mod give;
+mod take;
+mod wire;
+
+pub(super) use self::take::take_over;
+
+/// Starts the relay that is to take over. If it fails, that is only logged.
+pub(super) fn start_successor(command: &mut tokio::process::Command) {
+    tracing::info!("starting a new relay to take over");
+    let child = command.spawn();
+    tokio::spawn(async move {
+        match async { child?.wait().await }.await {
+            Ok(status) => {
+                tracing::error!(%status, "the new relay did not take over; this one goes on")
+            }
+            Err(error) => tracing::error!(%error, "cannot start a new relay; this one goes on"),
+        }
+        super::notify(&[sd_notify::NotifyState::Ready]);
+    });
+}

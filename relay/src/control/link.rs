@@ -1,0 +1,184 @@
+//! One connection from the sidecar.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use mcx_link::{Down, FrameError, Refusal, RelayInfo, Reply, Request, Up, VERSION};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+use zeroize::Zeroizing;
+
+/// Replies and events that wait for the sidecar to read them. Requests are not read while it is
+/// full, and events take at most half.
+const OUTGOING: usize = 4096;
+/// A peer that says nothing would keep the real sidecar out.
+const HELLO_WITHIN: Duration = Duration::from_secs(5);
+
+/// The reply to a request that the workers are still carrying out; `None` if one has ended.
+pub(super) type Pending = Pin<Box<dyn Future<Output = Option<Result<Reply, Refusal>>> + Send>>;
+
+enum Outgoing {
+    Reply(u64, Pending),
+    News(Up),
+}
+
+pub(super) struct Session {
+    requests: mpsc::Receiver<(u64, Request)>,
+    outgoing: mpsc::Sender<Outgoing>,
+    greeted: Arc<AtomicBool>,
+    reader: JoinHandle<()>,
+    writer: JoinHandle<()>,
+}
+
+pub(super) fn is_trusted(stream: &UnixStream, also: Option<u32>) -> bool {
+    let trusted = [Some(0), Some(rustix::process::geteuid().as_raw()), also];
+    stream
+        .peer_cred()
+        .is_ok_and(|peer| trusted.contains(&Some(peer.uid())))
+}
+
+/// The next request that there is room to answer, or `None` when the connection has ended.
+pub(super) async fn next_request(session: &mut Option<Session>) -> Option<(u64, Request)> {
+    let Some(session) = session else {
+        return std::future::pending().await;
+    };
+    // Only this task sends, so the room is still there when the reply is.
+    drop(session.outgoing.reserve().await.ok()?);
+    session.requests.recv().await
+}
+
+impl Session {
+    pub fn start(stream: UnixStream, relay: RelayInfo) -> Self {
+        let (read, write) = stream.into_split();
+        let ((incoming, requests), (outgoing, to_write)) =
+            (mpsc::channel(256), mpsc::channel(OUTGOING));
+        let greeted = Arc::<AtomicBool>::default();
+        let was_greeted = greeted.clone();
+        let reader = tokio::spawn(async move {
+            if let Err(error) = read_requests(read, &incoming, &was_greeted).await {
+                tracing::warn!("closing the link: {error:#}");
+                // Slows a sidecar of another version, which would be back at once.
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        });
+        let writer = tokio::spawn(async { drop(write_all(write, to_write).await) });
+        let session = Self {
+            requests,
+            outgoing,
+            greeted,
+            reader,
+            writer,
+        };
+        session.tell(Up::Hello {
+            version: VERSION,
+            relay,
+        });
+        session
+    }
+
+    pub fn was_greeted(&self) -> bool {
+        self.greeted.load(Ordering::Relaxed)
+    }
+
+    pub fn has_room_for_news(&self) -> bool {
+        self.outgoing.capacity() > OUTGOING / 2
+    }
+
+    pub fn reply(&self, id: u64, reply: Pending) {
+        self.send(Outgoing::Reply(id, reply));
+    }
+
+    pub fn tell(&self, news: Up) {
+        self.send(Outgoing::News(news));
+    }
+
+    /// Lets the replies that are owed go out first.
+    pub async fn close(mut self) {
+        self.outgoing = mpsc::channel(1).0;
+        let _ = timeout(Duration::from_secs(1), &mut self.writer).await;
+    }
+
+    fn send(&self, item: Outgoing) {
+        // Room was checked, so this fails only if the connection has ended.
+        let _ = self.outgoing.try_send(item);
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.reader.abort();
+        self.writer.abort();
+    }
+}
+
+async fn read_requests(
+    mut read: OwnedReadHalf,
+    requests: &mpsc::Sender<(u64, Request)>,
+    greeted: &AtomicBool,
+) -> Result<()> {
+    // Unbuffered, so that keys lie only in memory that is wiped.
+    match timeout(HELLO_WITHIN, read_frame(&mut read))
+        .await
+        .context("the peer sent no hello")??
+    {
+        Some(Down::Hello { version }) => {
+            ensure!(
+                version == VERSION,
+                "the sidecar speaks version {version} of the link, and this relay version {VERSION}"
+            );
+        }
+        Some(_) => bail!("the peer did not begin with a hello"),
+        None => return Ok(()),
+    }
+    greeted.store(true, Ordering::Relaxed);
+    while let Some(message) = read_frame(&mut read).await? {
+        let Down::Request { id, request } = message else {
+            bail!("the peer sent a second hello")
+        };
+        requests
+            .send((id, request))
+            .await
+            .ok()
+            .context("the relay is stopping")?;
+    }
+    Ok(())
+}
+
+/// `None` when the connection has ended.
+async fn read_frame(read: &mut (impl AsyncRead + Unpin)) -> Result<Option<Down>, FrameError> {
+    let mut header = [0; mcx_link::HEADER_LEN];
+    if read.read_exact(&mut header).await.is_err() {
+        return Ok(None);
+    }
+    let mut body = Zeroizing::new(vec![0; mcx_link::frame_len(header)?]);
+    read.read_exact(&mut body)
+        .await
+        .ok()
+        .map(|_| mcx_link::decode(&body))
+        .transpose()
+}
+
+async fn write_all(write: OwnedWriteHalf, mut outgoing: mpsc::Receiver<Outgoing>) -> Result<()> {
+    let mut write = tokio::io::BufWriter::new(write);
+    while let Some(item) = outgoing.recv().await {
+        let message = match item {
+            Outgoing::Reply(id, reply) => Up::Reply {
+                id,
+                result: reply.await.context("a worker has ended")?,
+            },
+            Outgoing::News(news) => news,
+        };
+        write.write_all(&mcx_link::encode(&message)?).await?;
+        if outgoing.is_empty() {
+            write.flush().await?;
+        }
+    }
+    Ok(())
+}

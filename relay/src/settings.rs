@@ -1,0 +1,232 @@
+//! `relay.toml`.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use serde::Deserialize;
+
+use crate::engine::Limits;
+
+/// The relay's settings. `configs/relay.toml` explains each.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub(crate) media: Media,
+    pub(crate) link: Link,
+    pub(crate) metrics: Metrics,
+    pub(crate) limits: Limits,
+    pub(crate) marks: Marks,
+    pub(crate) drain: Drain,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Media {
+    pub listen: PerFamily,
+    pub advertise: PerFamily,
+    pub ports: PortRange,
+    pub workers: Bounded<1, 256>,
+    pub pin: Vec<Bounded<0, 1023>>,
+    pub io: Io,
+    pub dscp: Bounded<0, 63>,
+}
+
+impl Default for Media {
+    fn default() -> Self {
+        Self {
+            listen: PerFamily(vec![Ipv4Addr::LOCALHOST.into()]),
+            advertise: PerFamily(Vec::new()),
+            ports: PortRange(20_000..=29_999),
+            workers: Bounded(1),
+            pin: Vec::new(),
+            io: Io::Auto,
+            dscp: Bounded(46),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Io {
+    Auto,
+    Uring,
+    Mmsg,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Link {
+    pub socket: PathBuf,
+    pub peer_uid: Option<u32>,
+}
+
+impl Default for Link {
+    fn default() -> Self {
+        Self {
+            socket: "run/relay.sock".into(),
+            peer_uid: None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Metrics {
+    pub listen: SocketAddr,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 9464).into(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Marks {
+    pub file: Option<PathBuf>,
+    pub capacity: Bounded<1024, { 1 << 28 }>,
+}
+
+impl Default for Marks {
+    fn default() -> Self {
+        Self {
+            file: None,
+            capacity: Bounded(1 << 19),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Drain {
+    pub seconds: u32,
+}
+
+impl Default for Drain {
+    fn default() -> Self {
+        Self { seconds: 30 }
+    }
+}
+
+impl Settings {
+    /// Makes paths relative to `folder`, and checks the settings that depend on each other.
+    pub fn resolve(mut self, folder: &Path) -> Result<Self> {
+        self.link.socket = folder.join(&self.link.socket);
+        self.marks.file = self.marks.file.map(|file| folder.join(file));
+        let Media {
+            listen, advertise, ..
+        } = &self.media;
+        ensure!(
+            !listen.0.is_empty(),
+            "media.listen: at least one address is needed"
+        );
+        for address in &advertise.0 {
+            ensure!(
+                listen.like(*address).is_some(),
+                "media.advertise: media.listen has no address of {address}'s family"
+            );
+        }
+        for address in self.advertised() {
+            ensure!(
+                !address.is_unspecified(),
+                "media.advertise: clients cannot be told {address}; name the address that they should use"
+            );
+        }
+        Ok(self)
+    }
+
+    /// The addresses that clients are given, in the order of `media.listen`.
+    pub(crate) fn advertised(&self) -> Vec<IpAddr> {
+        let Media {
+            listen, advertise, ..
+        } = &self.media;
+        listen
+            .0
+            .iter()
+            .map(|&address| advertise.like(address).unwrap_or(address))
+            .collect()
+    }
+
+    pub(crate) fn marks_file(&self) -> PathBuf {
+        self.marks
+            .file
+            .clone()
+            .unwrap_or_else(|| self.link.socket.with_extension("marks"))
+    }
+
+    /// Where a new relay asks to take over.
+    pub(crate) fn upgrade_socket(&self) -> PathBuf {
+        self.link.socket.with_extension("next")
+    }
+}
+
+/// At most one IPv4 and one IPv6 address.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "Vec<IpAddr>")]
+pub(crate) struct PerFamily(pub Vec<IpAddr>);
+
+impl PerFamily {
+    /// The address of the same family as `other`.
+    pub fn like(&self, other: IpAddr) -> Option<IpAddr> {
+        self.0
+            .iter()
+            .copied()
+            .find(|address| address.is_ipv4() == other.is_ipv4())
+    }
+}
+
+impl TryFrom<Vec<IpAddr>> for PerFamily {
+    type Error = &'static str;
+
+    fn try_from(addresses: Vec<IpAddr>) -> Result<Self, Self::Error> {
+        let v4 = addresses.iter().filter(|address| address.is_ipv4()).count();
+        if v4 > 1 || addresses.len() - v4 > 1 {
+            return Err("give at most one IPv4 and one IPv6 address");
+        }
+        if addresses.iter().any(IpAddr::is_multicast) {
+            return Err("a multicast address cannot be the relay's own");
+        }
+        Ok(Self(addresses))
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct PortRange(pub RangeInclusive<u16>);
+
+impl TryFrom<String> for PortRange {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let port = |text: &str| text.trim().parse::<u16>().ok().filter(|&port| port > 0);
+        let ends = text
+            .split_once('-')
+            .and_then(|(first, last)| port(first).zip(port(last)));
+        let (first, last) = ends.ok_or("write two ports from 1 to 65535, as in \"20000-29999\"")?;
+        if u32::from(first).next_multiple_of(2) + 2 > last.into() {
+            return Err("the range needs room for a call: three ports, from an even one");
+        }
+        Ok(Self(first..=last))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "i64")]
+pub(crate) struct Bounded<const MIN: usize, const MAX: usize>(pub usize);
+
+impl<const MIN: usize, const MAX: usize> TryFrom<i64> for Bounded<MIN, MAX> {
+    type Error = String;
+
+    fn try_from(value: i64) -> Result<Self, String> {
+        let fits = usize::try_from(value)
+            .ok()
+            .filter(|value| (MIN..=MAX).contains(value));
+        fits.map(Self)
+            .ok_or_else(|| format!("{value} is not between {MIN} and {MAX}"))
+    }
+}

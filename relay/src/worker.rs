@@ -1,0 +1,287 @@
+//! A worker: one thread that drives one engine with one back end.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use crossbeam::queue::ArrayQueue;
+use mcx_link::{CallId, CallSpec};
+use rustix::event::{EventfdFlags, eventfd};
+use rustix::time::{ClockId, clock_gettime};
+use tokio::sync::oneshot;
+
+use crate::engine::{CallSockets, Counter, Counters, Engine, Now, Outbox, Shared};
+use crate::io::{Backend, Endpoints, MediaSocket};
+use crate::settings::Settings;
+
+/// How often a worker shows that it is alive and does its housekeeping.
+const TICK: Duration = Duration::from_millis(100);
+/// Every call is looked at for stale keys once in this many ticks.
+const TIDY_TICKS: usize = 300;
+const COMMAND_QUEUE: usize = 4096;
+/// Commands between two batches of packets.
+const COMMANDS_PER_TURN: usize = 16;
+
+type Command = Box<dyn FnOnce(&mut Worker) -> io::Result<()> + Send>;
+
+/// What others may read of a worker at any time.
+#[derive(Default)]
+pub struct Vitals {
+    pub counters: Arc<Counters>,
+    pub ticks: Counter,
+    pub cpu_ns: Counter,
+}
+
+/// The control thread's end of a worker.
+pub struct WorkerHandle {
+    commands: Arc<ArrayQueue<Command>>,
+    wake: OwnedFd,
+    thread: JoinHandle<io::Result<()>>,
+    pub vitals: Arc<Vitals>,
+    pub backend: &'static str,
+}
+
+impl WorkerHandle {
+    /// Starts worker `number`, with room for `sockets`. Also gives the reason if it had to do
+    /// without io_uring.
+    pub fn spawn(
+        number: usize,
+        settings: &Settings,
+        sockets: u32,
+        shared: Shared,
+    ) -> Result<(Self, Option<io::Error>)> {
+        let (commands, vitals) = (
+            Arc::new(ArrayQueue::new(COMMAND_QUEUE)),
+            Arc::<Vitals>::default(),
+        );
+        let wake = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let (started, outcome) = std::sync::mpsc::channel();
+        let (media, their) = (
+            settings.media.clone(),
+            (commands.clone(), vitals.clone(), wake.try_clone()?),
+        );
+        // A ring belongs to the thread that makes it, and an engine is not `Send`.
+        let body = move || {
+            let (commands, vitals, wake) = their;
+            if let Some(cpu) = media.pin.iter().cycle().nth(number) {
+                pin(cpu.0)?;
+            }
+            let (backend, refusal) = crate::io::open(media.io, sockets, wake.as_fd())?;
+            let _ = started.send((backend.name(), refusal));
+            Worker::new(backend, shared, vitals).run(&commands)
+        };
+        let thread = thread::Builder::new()
+            .name(format!("mcx-worker-{number}"))
+            .spawn(body)?;
+        match outcome.recv() {
+            Ok((backend, refusal)) => Ok((
+                Self {
+                    commands,
+                    wake,
+                    thread,
+                    vitals,
+                    backend,
+                },
+                refusal,
+            )),
+            Err(_) => Err(join(thread).err().context("a worker ended as it started")?),
+        }
+    }
+
+    /// Queues `act`, waiting only if the queue is full. The worker runs commands in order, and
+    /// an error ends it.
+    pub async fn ask<T: Send + 'static>(
+        &self,
+        act: impl FnOnce(&mut Worker) -> io::Result<T> + Send + 'static,
+    ) -> oneshot::Receiver<T> {
+        let (reply, answer) = oneshot::channel();
+        let mut command: Command =
+            Box::new(move |worker| act(worker).map(|value| drop(reply.send(value))));
+        while let Err(refused) = self.commands.push(command) {
+            command = refused;
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        // An eventfd takes 2^64 writes before one fails.
+        let _ = rustix::io::write(&self.wake, &1u64.to_ne_bytes());
+        answer
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.thread.is_finished()
+    }
+
+    /// Ends the worker, or says why it has ended already.
+    pub async fn stop(self) -> Result<()> {
+        if !self.has_ended() {
+            let stop = |worker: &mut Worker| {
+                worker.stopping = true;
+                worker.flush()
+            };
+            drop(self.ask(stop).await);
+        }
+        join(self.thread)
+    }
+}
+
+fn join(thread: JoinHandle<io::Result<()>>) -> Result<()> {
+    Ok(thread.join().ok().context("a worker panicked")??)
+}
+
+fn pin(cpu: usize) -> io::Result<()> {
+    let mut set = rustix::thread::CpuSet::new();
+    set.set(cpu);
+    rustix::thread::sched_setaffinity(None, &set)
+        .map_err(|error| io::Error::other(format!("media.pin: cannot run on CPU {cpu}: {error}")))
+}
+
+pub fn read_clock(clock: ClockId) -> Duration {
+    clock_gettime(clock).try_into().unwrap_or_default()
+}
+
+pub struct Worker {
+    pub engine: Engine,
+    backend: Box<dyn Backend>,
+    endpoints: Endpoints,
+    outbox: Outbox,
+    vitals: Arc<Vitals>,
+    now: Now,
+    next_tick: Duration,
+    paused: bool,
+    stopping: bool,
+}
+
+impl Worker {
+    fn new(backend: Box<dyn Backend>, shared: Shared, vitals: Arc<Vitals>) -> Self {
+        Self {
+            engine: Engine::new(shared, vitals.counters.clone(), Now::default()),
+            backend,
+            endpoints: Endpoints::default(),
+            outbox: Outbox::default(),
+            vitals,
+            now: Now::default(),
+            next_tick: Duration::ZERO,
+            paused: false,
+            stopping: false,
+        }
+    }
+
+    fn run(mut self, commands: &ArrayQueue<Command>) -> io::Result<()> {
+        while !self.stopping {
+            self.read_clocks();
+            for command in std::iter::from_fn(|| commands.pop()).take(COMMANDS_PER_TURN) {
+                command(&mut self)?;
+            }
+            if self.now.monotonic >= self.next_tick {
+                self.tick();
+            }
+            if !self.paused {
+                self.engine.run_timers();
+            }
+            let has_sent = self.relay_batch()?;
+            let is_busy = self.engine.has_output()
+                || self.backend.has_input()
+                || !commands.is_empty()
+                || self.stopping;
+            if !is_busy {
+                let timer = self.engine.next_timer().filter(|_| !self.paused);
+                let due = timer.map_or(self.next_tick, |timer| timer.min(self.next_tick));
+                self.backend.wait(due.saturating_sub(self.now.monotonic))?;
+            } else if !has_sent {
+                self.backend.wait(Duration::ZERO)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Says whether anything was sent, in which case the back end has also looked for input.
+    fn relay_batch(&mut self) -> io::Result<bool> {
+        self.backend.deliver(&mut self.endpoints, &mut self.engine);
+        self.send_batch()
+    }
+
+    fn send_batch(&mut self) -> io::Result<bool> {
+        self.engine.transmit(&mut self.outbox);
+        let has_datagrams = !self.outbox.datagrams().is_empty();
+        if has_datagrams {
+            self.backend.send(&self.endpoints, &mut self.outbox)?;
+            self.read_clocks();
+        }
+        self.engine.sent(&mut self.outbox);
+        Ok(has_datagrams)
+    }
+
+    fn read_clocks(&mut self) {
+        // If the clock is set back, keys stay as they are until it has caught up.
+        let wall = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .map_or(0, |time| time.as_millis() as u64);
+        self.now = Now {
+            monotonic: read_clock(ClockId::Monotonic),
+            wall: wall.max(self.now.wall),
+        };
+        self.engine.set_time(self.now);
+    }
+
+    fn tick(&mut self) {
+        self.next_tick = self.now.monotonic + TICK;
+        self.vitals.ticks.add(1);
+        self.vitals
+            .cpu_ns
+            .set(read_clock(ClockId::ThreadCPUTime).as_nanos() as u64);
+        self.endpoints.count_kernel_drops(&mut self.engine);
+        self.engine.tidy(TIDY_TICKS);
+    }
+
+    /// Sends all that is queued.
+    pub fn flush(&mut self) -> io::Result<()> {
+        while self.engine.has_output() {
+            self.send_batch()?;
+        }
+        Ok(())
+    }
+
+    /// A paused worker has sent all that it took in, and leaves the rest in the sockets.
+    pub fn set_paused(&mut self, paused: bool) -> io::Result<()> {
+        self.paused = paused;
+        self.backend.set_receiving(!paused)?;
+        while paused && (self.backend.has_input() || self.engine.has_output()) {
+            self.relay_batch()?;
+        }
+        Ok(())
+    }
+
+    pub fn open_call(
+        &mut self,
+        id: CallId,
+        spec: Arc<CallSpec>,
+        sockets: &[Arc<MediaSocket>],
+    ) -> io::Result<()> {
+        let mut result = Ok(());
+        self.engine.open_call(id, spec, |call| {
+            let mut ids = CallSockets::default();
+            result = sockets.iter().try_for_each(|socket| {
+                let id = self.endpoints.insert(socket.clone(), call);
+                ids.insert(socket.channel(), socket.local(), id);
+                self.backend.add(id, socket)
+            });
+            ids
+        });
+        result
+    }
+
+    pub fn delete_call(&mut self, id: &CallId) -> io::Result<()> {
+        let mut result = Ok(());
+        let send = |outbox: &mut Outbox| result = self.backend.send(&self.endpoints, outbox);
+        let sockets = self
+            .engine
+            .delete_call(id, &mut self.outbox, send)
+            .unwrap_or_default();
+        for id in sockets.ids() {
+            self.backend.remove(id, &self.endpoints.remove(id))?;
+        }
+        result
+    }
+}
