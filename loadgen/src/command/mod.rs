@@ -7,7 +7,7 @@ mod target;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 pub use self::args::Args;
@@ -16,7 +16,7 @@ use crate::capacity::Search;
 use crate::interrupt;
 use crate::scenario::{CALLS_INSPECTED, Outcome, Scenario};
 use crate::text::{Progress, count, say, time};
-use crate::traffic::{Load, Packets, Report};
+use crate::traffic::{Load, Packets};
 
 /// Packets a second from one talker.
 const SPEECH_RATE: f64 = 50.0;
@@ -133,7 +133,7 @@ impl Session<'_> {
                 say!("\n{warning}");
             }
         }
-        check_intact(report)?;
+        report.check_intact()?;
         interrupt::check()?;
         ensure!(report.packets.sent > 0, "no talker was granted the floor");
         ensure!(report.packets.received > 0, "no listener heard anything");
@@ -196,7 +196,7 @@ impl Session<'_> {
     fn capacity_trial(&mut self, load: &Load, trials: &mut Vec<Value>) -> Result<Outcome> {
         let outcome = self.trial(load)?;
         let report = &outcome.traffic;
-        check_intact(report)?;
+        report.check_intact()?;
         interrupt::check()?;
         let offered = report.packets.expected as f64 / report.seconds;
         let (sustained, p99) = (report.sustained(), report.latency.map(|times| times.p99_us));
@@ -258,15 +258,5 @@ impl Session<'_> {
             );
         }
         say!("\n{}", summary::delays(outcome).join("\n"));
-    }
-}
-
-pub(crate) fn check_intact(report: &Report) -> Result<()> {
-    match &report.first_corruption {
-        Some(first) => bail!(
-            "{} packets were corrupt; the first: {first}",
-            report.packets.corrupt
-        ),
-        None => Ok(()),
     }
 }

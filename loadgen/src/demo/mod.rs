@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 
 use self::incident::{CALL, Incident};
 use self::narrator::Narrator;
-use crate::command::{check_intact, summary};
+use crate::command::summary;
 use crate::interrupt;
 use crate::lab::{Deployment, Launch, TOKEN_FILE};
 use crate::scenario::{Calls, Churn, Keying, Scenario};
@@ -128,7 +128,7 @@ fn measure(deployment: &Deployment, narrator: &mut Narrator) -> Result<()> {
     let cpu = deployment.relay.cpu_time()? - cpu_before;
     let report = &outcome.traffic;
     interrupt::check()?;
-    check_intact(report)?;
+    report.check_intact()?;
     ensure!(report.packets.received > 0, "no listener heard anything");
     scenario.remove()?;
 

@@ -5,6 +5,7 @@
 
 mod call;
 mod floor;
+mod hear;
 mod report;
 mod run;
 mod socket;

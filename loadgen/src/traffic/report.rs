@@ -8,8 +8,9 @@ use serde::Serialize;
 /// The most loss at which a rate still counts as carried: 0.01 %.
 const MAX_LOSS: f64 = 1e-4;
 /// Buffers can hide an overload for seconds, but not the delay that they add.
-const MAX_MEDIAN_US: f64 = 10_000.0;
+const MAX_GROWTH_US: f64 = 10_000.0;
 const MAX_P99_US: f64 = 100_000.0;
+const MAX_MEDIAN_LATENESS_US: f64 = 2_500.0;
 const MAX_UNSENT: f64 = 0.01;
 
 /// The result of a run.
@@ -30,6 +31,8 @@ pub struct Report {
     pub latency: Option<Percentiles>,
     /// The same for each size of call.
     pub latency_by_listeners: BTreeMap<usize, Percentiles>,
+    /// The median latency in the last quarter of the run, less that in the first.
+    pub latency_growth_us: f64,
     pub floor: FloorCounts,
     pub press_to_grant: Option<Percentiles>,
     /// From the request to join a call in which somebody talks until the first packet is heard.
@@ -40,10 +43,20 @@ pub struct Report {
 }
 
 impl Report {
+    /// Fails if anything was corrupt.
+    pub fn check_intact(&self) -> anyhow::Result<()> {
+        let corrupt = self.packets.corrupt;
+        match &self.first_corruption {
+            Some(first) => anyhow::bail!("{corrupt} packets were corrupt; the first: {first}"),
+            None => Ok(()),
+        }
+    }
+
     /// Whether the load was offered and carried: under 0.01 % lost, and no queue building up.
     pub fn sustained(&self) -> bool {
-        let prompt =
-            |latency: Percentiles| latency.p50_us <= MAX_MEDIAN_US && latency.p99_us <= MAX_P99_US;
+        let prompt = |latency: Percentiles| {
+            self.latency_growth_us <= MAX_GROWTH_US && latency.p99_us <= MAX_P99_US
+        };
         let offered = self.generator.unsent <= MAX_UNSENT && self.generator.overflows == 0;
         let intact = self.loss < MAX_LOSS && self.packets.corrupt == 0;
         offered && intact && self.latency.is_some_and(prompt)
@@ -104,7 +117,7 @@ impl GeneratorHealth {
         let limit = if overflows > 0 {
             Some("its own sockets overflowed")
         } else if unsent > MAX_UNSENT
-            || lateness.is_some_and(|late| late.p50_us > MAX_MEDIAN_US / 4.0)
+            || lateness.is_some_and(|late| late.p50_us > MAX_MEDIAN_LATENESS_US)
         {
             Some("it could not keep to the schedule")
         } else if lateness.is_some_and(|late| late.p99_us > MAX_P99_US / 2.0) {
@@ -173,6 +186,8 @@ pub(super) struct Tally {
     pub received_in_time: u64,
     pub floor: FloorCounts,
     pub latency: BTreeMap<usize, Times>,
+    pub first_quarter: Times,
+    pub last_quarter: Times,
     pub lateness: Times,
     pub press_to_grant: Times,
     pub late_entry: Times,
@@ -192,6 +207,7 @@ impl Tally {
         let lost = (packets.expected).saturating_sub(packets.received + generator.overflows);
         let mut latency = Times::default();
         self.latency.values().for_each(|times| latency.add(times));
+        let quarters = (self.first_quarter.percentiles()).zip(self.last_quarter.percentiles());
         Report {
             seconds,
             packets,
@@ -203,6 +219,7 @@ impl Tally {
             latency_by_listeners: (self.latency.iter())
                 .filter_map(|(size, times)| Some((*size, times.percentiles()?)))
                 .collect(),
+            latency_growth_us: quarters.map_or(0.0, |(first, last)| last.p50_us - first.p50_us),
             floor: self.floor,
             press_to_grant: self.press_to_grant.percentiles(),
             late_entry: self.late_entry.percentiles(),

@@ -8,15 +8,15 @@ use std::time::Duration;
 use std::{hint, thread};
 
 use anyhow::{Context, Result};
-use mcx_floor::{Kind, MAX_MESSAGE_LEN, Message, Release};
-use mcx_srtp::{Error, RtpHeader};
+use mcx_floor::{Kind, MAX_MESSAGE_LEN, Message};
 use rustix::buffer::spare_capacity;
 use rustix::event::{Timespec, epoll};
 
 use super::floor::{Action, Rhythm};
+use super::hear::{self, Span};
 use super::report::{GeneratorHealth, Packets, Report, Tally};
-use super::socket::{BATCH, Datagram, Inbox, Outbox, Socket};
-use super::{Call, Generator, Load, MAX_TALKERS};
+use super::socket::{BATCH, Inbox, Outbox, Socket};
+use super::{Generator, Load, MAX_TALKERS};
 use crate::interrupt;
 
 const MICROSECOND: u64 = 1_000;
@@ -52,13 +52,6 @@ pub struct Run<'a> {
     last_heard: u64,
     waited: u64,
     tally: Tally,
-}
-
-#[derive(Clone, Copy)]
-struct Span {
-    origin: u64,
-    start: u64,
-    rhythm: Rhythm,
 }
 
 impl<'a> Run<'a> {
@@ -289,7 +282,9 @@ impl<'a> Run<'a> {
             for datagram in datagrams {
                 let port = datagram.source_port;
                 self.last_heard = now;
-                if let Err(fault) = hear(generator, seat, datagram, self.times, &mut self.tally) {
+                if let Err(fault) =
+                    hear::speech(generator, seat, datagram, self.times, &mut self.tally)
+                {
                     self.tally.corrupt(seat, port, fault);
                 }
             }
@@ -322,7 +317,7 @@ impl<'a> Run<'a> {
                     .ok_or("comes from no call's floor port")
                     .and_then(|&call| {
                         let call = &mut self.generator.calls[call];
-                        hear_floor(call, seat, datagram, self.times, &mut self.tally)
+                        hear::floor(call, seat, datagram, self.times, &mut self.tally)
                     });
                 if let Err(fault) = heard {
                     self.tally.corrupt(seat, port, fault);
@@ -377,86 +372,4 @@ fn apply_changes(generator: &mut Generator) {
     for (call, change) in generator.changes.try_iter() {
         change(&mut generator.calls[call]);
     }
-}
-
-/// Checks and counts speech that arrived at `seat`.
-fn hear(
-    generator: &mut Generator,
-    seat: usize,
-    datagram: Datagram<'_>,
-    times: Span,
-    tally: &mut Tally,
-) -> Result<(), &'static str> {
-    const STRANGER: &str = "has an SSRC that no talker uses";
-    let header = RtpHeader::parse(datagram.bytes).map_err(|_| "is not RTP")?;
-    let stream = header.ssrc.0.wrapping_sub(generator.first_ssrc) as usize;
-    let call = generator
-        .calls
-        .get_mut(stream / MAX_TALKERS)
-        .ok_or(STRANGER)?;
-    let talker = call.talkers.get(stream % MAX_TALKERS).ok_or(STRANGER)?;
-    let guest = seat.checked_sub(generator.first_guest);
-    // Guests belong to the group of the first member.
-    let member = call.members.get(if guest.is_some() { 0 } else { seat });
-    let (member, _) = member
-        .filter(|(member, _)| member.relay_port == datagram.source_port)
-        .ok_or("belongs to another call")?;
-    if seat == stream % MAX_TALKERS {
-        return Err("is that member's own speech");
-    }
-    let stamp = talker.hear(member.group, datagram.bytes)?;
-    let arrived = datagram.arrived.saturating_sub(times.origin);
-    if let Some(guest) = guest {
-        hear_as_guest(call, guest, arrived, tally);
-    } else if stamp.scheduled >= times.start {
-        let listeners = call.listeners();
-        let heard = &mut call.members[seat].1;
-        if heard.check(stamp.serial) == Err(Error::Replayed) {
-            tally.packets.duplicated += 1;
-            return Ok(());
-        }
-        tally.packets.reordered += u64::from(!heard.commit(stamp.serial));
-        tally.packets.received += 1;
-        tally.received_in_time += u64::from(arrived <= times.rhythm.end);
-        let latency = tally.latency.entry(listeners).or_default();
-        latency.record(arrived.saturating_sub(stamp.scheduled));
-    }
-    Ok(())
-}
-
-fn hear_as_guest(call: &mut Call, guest: usize, arrived: u64, tally: &mut Tally) {
-    let waiting = call.guests.get_mut(guest);
-    let Some(since) = waiting.and_then(|since| since.take_if(|since| *since <= arrived)) else {
-        return;
-    };
-    // Joining during a pause would measure the pause.
-    let floor = call.floor.as_ref();
-    let talking_since = floor.map_or(Some(0), |floor| floor.turns.talking_since());
-    if talking_since.is_some_and(|talking| talking <= since) {
-        tally.late_entry.record(arrived - since);
-    }
-}
-
-fn hear_floor(
-    call: &mut Call,
-    seat: usize,
-    datagram: Datagram<'_>,
-    times: Span,
-    tally: &mut Tally,
-) -> Result<(), &'static str> {
-    let floor = call.floor.as_mut().ok_or("belongs to another call")?;
-    let keys = floor.keys.get(seat).ok_or("belongs to another call")?;
-    let len = (keys.known.iter().rev())
-        .find_map(|key| key.open(datagram.bytes))
-        .ok_or("is not encrypted under the member's CSK")?
-        .map_err(|_| "fails authentication under the member's CSK")?;
-    let arrived = datagram.arrived.saturating_sub(times.origin);
-    for message in mcx_floor::messages(&datagram.bytes[..len], Release::default()) {
-        let message = message.map_err(|_| "is a malformed floor message")?;
-        tally.floor.messages += 1;
-        if seat == floor.turns.talker && arrived >= times.start {
-            floor.turns.hear(message.kind, arrived, times.rhythm, tally);
-        }
-    }
-    Ok(())
 }

@@ -1,0 +1,217 @@
+//! The relays that are compared, behind one interface.
+
+mod bare;
+mod ours;
+mod rtpengine;
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+use mcx_loadgen::interrupt;
+use mcx_loadgen::lab::Process;
+use mcx_loadgen::scenario::Churn;
+use mcx_loadgen::text::{count, time};
+use mcx_loadgen::traffic::{Generator, Load, Report};
+use serde::Serialize;
+use tempfile::TempDir;
+
+pub use self::ours::Ours;
+use crate::case::{self, Case};
+use crate::stage::Stage;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Contender {
+    /// mcx on io_uring
+    Uring,
+    /// mcx on recvmmsg and sendmmsg
+    Mmsg,
+    /// mcx on io_uring, sending by AF_XDP
+    Xdp,
+    /// rtpengine in user space, with one thread
+    Rtpengine,
+    /// io_uring without cryptography or checks
+    Bare,
+}
+
+impl Contender {
+    pub fn is_ours(self) -> bool {
+        !matches!(self, Self::Rtpengine | Self::Bare)
+    }
+
+    /// Whether it has figures of its own in `case`.
+    pub fn runs(self, case: Case) -> bool {
+        self.is_ours() || case == case.for_peers()
+    }
+
+    /// Starts it with the calls of `case`, and sends a first few packets through each.
+    pub fn start(self, stage: &Stage, case: Case) -> Result<Running> {
+        let relay = match self {
+            Self::Rtpengine => Relay::Peer(rtpengine::start(stage, case.calls())?),
+            Self::Bare => Relay::Peer(bare::start(stage, case.calls())?),
+            _ => Relay::Ours(Ours::start(stage, self, case)?.into()),
+        };
+        let mut running = Running {
+            relay,
+            stage: stage.clone(),
+            contender: self,
+            case,
+            spoilt: false,
+            load: Load {
+                spin: stage.has_room_for(case.workers()),
+                ..Load::default()
+            },
+        };
+        running.warm_up()?;
+        Ok(running)
+    }
+}
+
+impl fmt::Display for Contender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&case::name(self))
+    }
+}
+
+/// Another relay, and the clients of its calls.
+struct Peer {
+    process: Process,
+    generator: Box<Generator>,
+    _folder: TempDir,
+}
+
+enum Relay {
+    Ours(Box<Ours>),
+    Peer(Peer),
+}
+
+/// A contender with calls.
+pub struct Running {
+    relay: Relay,
+    stage: Stage,
+    contender: Contender,
+    case: Case,
+    /// rtpengine gives up for good on a socket whose queue was too long too often. So that one
+    /// trial does not count against the next, it is started afresh after any with loss.
+    spoilt: bool,
+    /// All but the rate and duration of each trial.
+    pub load: Load,
+}
+
+pub struct Trial {
+    pub report: Report,
+    /// Of all the relay's threads, for each packet that reached the generator.
+    pub cpu_ns_per_packet: f64,
+}
+
+impl AsRef<Report> for Trial {
+    fn as_ref(&self) -> &Report {
+        &self.report
+    }
+}
+
+impl fmt::Display for Trial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let report = &self.report;
+        write!(
+            f,
+            "delivered {}/s at {:.0} ns a packet; lost {:.4} %; p99 {}; generator {:.0} % busy",
+            count(report.delivered_per_second),
+            self.cpu_ns_per_packet,
+            report.loss * 100.0,
+            report
+                .latency
+                .map_or("-".into(), |latency| time(latency.p99_us)),
+            report.generator.busy * 100.0,
+        )?;
+        (report.generator.limit).map_or(Ok(()), |why| write!(f, ", and the limit: {why}"))
+    }
+}
+
+impl Running {
+    pub fn process(&mut self) -> &mut Process {
+        match &mut self.relay {
+            Relay::Ours(ours) => &mut ours.deployment.relay,
+            Relay::Peer(peer) => &mut peer.process,
+        }
+    }
+
+    pub fn ours(&mut self) -> Result<&mut Ours> {
+        match &mut self.relay {
+            Relay::Ours(ours) => Ok(ours),
+            Relay::Peer(_) => anyhow::bail!("only mcx can do this"),
+        }
+    }
+
+    pub fn listeners(&self) -> f64 {
+        match &self.relay {
+            Relay::Ours(ours) => ours.scenario.listeners() as f64,
+            Relay::Peer(peer) => peer.generator.listeners() as f64,
+        }
+    }
+
+    /// Offers speech that should make `rate` delivered packets a second.
+    pub fn trial(&mut self, rate: f64, duration: Duration) -> Result<Trial> {
+        if self.spoilt {
+            self.process().kill();
+            self.relay = self.contender.start(&self.stage, self.case)?.relay;
+        }
+        let load = Load {
+            rate: rate / self.listeners(),
+            duration,
+            ..self.load
+        };
+        let before = self.process().cpu_time()?;
+        let quiet = &mut |_: Duration, _: &_| ();
+        let report = match &mut self.relay {
+            Relay::Ours(ours) => ours.scenario.run(&load, &Churn::default(), quiet)?.traffic,
+            Relay::Peer(peer) => peer.generator.run(&load, quiet)?,
+        };
+        self.check(&report)?;
+        self.spoilt = self.contender == Contender::Rtpengine && report.lost > 0;
+        let cpu = self.process().cpu_time()? - before;
+        let delivered = report.packets.received + report.generator.overflows;
+        let trial = Trial {
+            cpu_ns_per_packet: cpu.as_nanos() as f64 / delivered.max(1) as f64,
+            report,
+        };
+        if self.stage.verbose {
+            eprintln!("    offered {}/s: {trial}", count(rate));
+        }
+        Ok(trial)
+    }
+
+    /// Fails if the figures of `report` must not be used.
+    pub fn check(&mut self, report: &Report) -> Result<()> {
+        interrupt::check()?;
+        self.process()
+            .check_running()
+            .context("the relay is not running")?;
+        report.check_intact()
+    }
+
+    /// Lets keys be derived and neighbours be found before anything is measured.
+    fn warm_up(&mut self) -> Result<()> {
+        const RATE: f64 = 40_000.0;
+        let two_packets_each = 2.0 * self.listeners() / RATE;
+        let trial = self.trial(RATE, Duration::from_secs_f64(two_packets_each.max(0.25)))?;
+        ensure!(trial.report.packets.received > 0, "it delivered nothing");
+        Ok(())
+    }
+}
+
+fn wait_until(process: &mut Process, mut ready: impl FnMut(&Process) -> bool) -> Result<()> {
+    let began = Instant::now();
+    while !ready(process) {
+        process.check_running()?;
+        ensure!(
+            began.elapsed().as_secs() < 30,
+            "not ready after 30 s: {}",
+            process.log()
+        );
+        interrupt::sleep(Duration::from_millis(10))?;
+    }
+    Ok(())
+}

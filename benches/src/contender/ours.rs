@@ -1,0 +1,56 @@
+//! mcx: the real relay and sidecar, set up through the API.
+
+use anyhow::{Result, ensure};
+use mcx_loadgen::lab::{Deployment, Launch};
+use mcx_loadgen::scenario::{Calls, Keying, Scenario};
+
+use super::Contender;
+use crate::case::Case;
+use crate::stage::Stage;
+
+pub struct Ours {
+    pub deployment: Deployment,
+    pub scenario: Scenario,
+}
+
+impl Ours {
+    pub(super) fn start(stage: &Stage, contender: Contender, case: Case) -> Result<Self> {
+        let network = &stage.network;
+        let (ip, workers) = (network.relay_ip, case.workers());
+        let io = if contender == Contender::Mmsg {
+            "mmsg"
+        } else {
+            "uring"
+        };
+        let mut settings = format!(
+            "metrics.listen = '{ip}:9464'\n\
+             [media]\nlisten = ['{ip}']\nio = '{io}'\nworkers = {workers}\n"
+        );
+        if contender == Contender::Xdp {
+            settings += &format!("[media.xdp]\ninterface = '{}'\n", network.interface);
+        }
+        let deployment = Deployment::start(&Launch {
+            relay_settings: settings,
+            relay_wrapper: stage.wrapper(workers),
+            ports: 31_000,
+            ..Launch::new(&network.mcx)
+        })?;
+        let in_use = deployment
+            .relay_metrics()?
+            .sum("mcx_io_backend", &[("backend", io)]);
+        ensure!(in_use == Some(1.0), "the relay does not run on {io}");
+
+        let (api, lab) = (deployment.api(), deployment.lab());
+        let scenario = Scenario::new(api, lab, Keying::Direct, network.client_ip.into());
+        let mut ours = Self {
+            deployment,
+            scenario,
+        };
+        ours.add(case.calls())?;
+        Ok(ours)
+    }
+
+    pub fn add(&mut self, calls: Calls) -> Result<()> {
+        self.scenario.add(calls, &|_, _| ())
+    }
+}

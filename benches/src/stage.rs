@@ -1,0 +1,88 @@
+//! Where the contenders run: their namespace, their addresses and their cores.
+
+use std::ffi::OsString;
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Result, bail};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+/// What `benches/compare` has set up. This process runs in the clients' namespace.
+#[derive(Clone, Debug, clap::Args)]
+pub struct Network {
+    #[arg(long, hide = true)]
+    pub mcx: PathBuf,
+    #[arg(long, hide = true)]
+    relay_namespace: String,
+    /// The relay's end of the veth pair.
+    #[arg(long, hide = true)]
+    pub interface: String,
+    #[arg(long, hide = true)]
+    pub relay_ip: Ipv4Addr,
+    #[arg(long, hide = true)]
+    pub client_ip: Ipv4Addr,
+}
+
+#[derive(Clone)]
+pub struct Stage {
+    pub network: Network,
+    /// The generator has the first, and relays take theirs from the end.
+    pub cores: Vec<usize>,
+    pub verbose: bool,
+}
+
+impl Stage {
+    /// Pins this process, and with it the sidecars that it starts, to the generator's core.
+    pub fn new(network: Network, verbose: bool) -> Result<Self> {
+        let allowed = sched_getaffinity(None)?;
+        let cores: Vec<_> = (0..CpuSet::MAX_CPU)
+            .filter(|&core| allowed.is_set(core))
+            .collect();
+        let [generator, _, ..] = cores[..] else {
+            bail!("the comparison needs two cores, one for the relay and one for the generator");
+        };
+        let mut own = CpuSet::new();
+        own.set(generator);
+        sched_setaffinity(None, &own)?;
+        Ok(Self {
+            network,
+            cores,
+            verbose,
+        })
+    }
+
+    /// Whether a relay with this many workers leaves the generator a core of its own.
+    pub fn has_room_for(&self, workers: usize) -> bool {
+        self.cores.len() > workers
+    }
+
+    /// The words that run a program in the relay's namespace, with a core for each worker.
+    pub fn wrapper(&self, workers: usize) -> Vec<OsString> {
+        let cores: Vec<_> = self
+            .cores
+            .iter()
+            .rev()
+            .take(workers)
+            .map(usize::to_string)
+            .collect();
+        let namespace = &self.network.relay_namespace;
+        let words = [
+            "ip",
+            "netns",
+            "exec",
+            namespace,
+            "taskset",
+            "-c",
+            &cores.join(","),
+        ];
+        words.map(OsString::from).into()
+    }
+
+    pub fn command(&self, program: impl Into<OsString>) -> Command {
+        let words = self.wrapper(1);
+        let mut command = Command::new(&words[0]);
+        command.args(&words[1..]).arg(program.into());
+        command
+    }
+}
