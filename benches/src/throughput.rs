@@ -70,7 +70,9 @@ fn visit(bench: &mut Bench, case: Case, contender: Contender) -> Result<String> 
     let hint = earlier(case).or_else(|| earlier(case.for_peers()));
     let bounds = search(&mut running, contender, hint, bench.trial)?;
     let limit = bounds.generator_limit();
-    let (capacity, best) = bounds.sustained.context("it sustained no rate")?;
+    let (_, best) = bounds.sustained.context("it sustained no rate")?;
+    // In a short trial a little more can be offered than is carried.
+    let capacity = best.report.delivered_per_second;
     let figures = [
         (Figure::Capacity, capacity),
         (Figure::GeneratorLimited, f64::from(limit.is_some())),

@@ -59,7 +59,7 @@ fn spawn(words: &[OsString], settings: &Path) -> Result<Process> {
     command.args(&words[1..]).arg("--config").arg(settings);
     // Overrides that are meant for another deployment must not reach this one.
     for (name, _) in std::env::vars_os() {
-        if name.as_encoded_bytes().starts_with(b"MCX_") {
+        if name.as_encoded_bytes().starts_with(b"MCX_") && name != "MCX_LOG" {
             command.env_remove(name);
         }
     }
