@@ -23,6 +23,7 @@ pub use frame::{FrameError, HEADER_LEN, MAX_FRAME_LEN, decode, encode, frame_len
 pub use id::{CallId, KeyTag, LegId, RingId};
 pub use message::{
     Down, Event, FloorChange, FloorCommand, Refusal, RefusalKind, RelayInfo, Reply, Request, Up,
+    UsedIndexes,
 };
 pub use reason::DropReason;
 pub use ring::{IndexBlock, KeyContext, KeyMaterial, Ring, UnixMillis, Withdrawn};

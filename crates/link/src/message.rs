@@ -107,6 +107,16 @@ pub enum Request {
     },
     /// Answered with [`Reply::Load`].
     Load,
+    /// For a cluster: from this reading of the host's `CLOCK_MONOTONIC`, in milliseconds, the
+    /// relay drops everything, until it is given a later one. `None` lifts the limit.
+    ServeUntil {
+        monotonic_ms: Option<u64>,
+    },
+    /// For a cluster: answered with [`Reply::Marks`], holding the marks that packets have moved
+    /// since the last such request. The first one gives those of the last few seconds.
+    ExportMarks,
+    /// For a cluster: takes every index up to another relay's marks as used.
+    ImportMarks(Vec<UsedIndexes>),
     /// The relay turns unready, refuses new calls, and exits when the running ones have ended
     /// or its drain time is over.
     Drain,
@@ -127,7 +137,13 @@ pub enum Reply {
     Ports(Ports),
     Call(Box<CallStatus>),
     Load(Load),
+    Marks(Vec<UsedIndexes>),
 }
+
+/// How far a stream has been received or sealed: its mark's id, one more than its highest index,
+/// and who it was sealed for (or 0). It holds no secret, and only relays interpret it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UsedIndexes(pub u64, pub u64, pub u32);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 #[error("{detail}")]

@@ -52,6 +52,7 @@ reasons! {
     IndexExhausted "index_exhausted" "the key's packet indexes are used up; a new key is needed",
     NoIndexes "no_indexes" "the reserved SRTCP indexes ran out while the sidecar was away",
     MarksFull "marks_full" "the table of used indexes is full",
+    Fenced "fenced" "this node cannot be sure that the call is still its own",
     Overloaded "overloaded" "the relay could not send it in time",
     SendFailed "send_failed" "the kernel refused to send it",
     SocketOverflow "socket_overflow" "the kernel dropped it from a full receive buffer",

@@ -1,6 +1,7 @@
 //! The relay's control side: start-up, the sidecar's link, signals, and the end.
 
 mod calls;
+mod cluster;
 mod handover;
 mod health;
 mod http;
@@ -18,7 +19,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use mcx_link::Up;
+use mcx_link::{UnixMillis, Up};
 use rustix::process::{Resource, Rlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
@@ -28,7 +29,7 @@ use self::health::Health;
 use self::link::Session;
 use self::registry::Registry;
 use crate::Settings;
-use crate::engine::{Events, Shared};
+use crate::engine::{Events, Marks, Shared};
 use crate::worker::WorkerHandle;
 
 /// How often events are passed on. Workers leave them in a queue and wake nobody.
@@ -165,7 +166,11 @@ struct Relay {
     workers: Vec<WorkerHandle>,
     registry: Registry,
     events: Arc<Events>,
+    marks: Marks,
     marks_file: crate::io::FileId,
+    /// When the marks were last exported.
+    exported: Option<UnixMillis>,
+    serve_until_ms: Option<u64>,
     health: Arc<Health>,
     session: Option<Session>,
     /// When a drain ends, whatever calls are left.
@@ -202,7 +207,10 @@ impl Relay {
             workers,
             registry,
             events: shared.events,
+            marks: shared.marks,
             marks_file,
+            exported: None,
+            serve_until_ms: None,
             health,
             session: None,
             drain_ends: None,

@@ -33,11 +33,15 @@ impl Relay {
     }
 
     pub(super) async fn handle(&mut self, request: Request) -> Pending {
-        let load = matches!(request, Request::Load).then(|| self.load());
+        let at_once = match request {
+            Request::Load => Reply::Load(self.load()),
+            Request::ExportMarks => Reply::Marks(self.export_marks()),
+            _ => Reply::Done,
+        };
         let answers = self.dispatch(request).await;
         self.publish();
         Box::pin(async move {
-            let mut reply = Ok(load.map_or(Reply::Done, Reply::Load));
+            let mut reply = Ok(at_once);
             match answers {
                 Ok(answers) => {
                     for answer in answers {
@@ -55,7 +59,11 @@ impl Relay {
             Request::BeginSync => self.registry.begin_sync(),
             Request::AddIndexes { key, block } => self.registry.indexes.add(key, block),
             Request::Drain => self.drain(),
-            Request::Load => {}
+            Request::Load | Request::ExportMarks => {}
+            Request::ImportMarks(marks) => self.import_marks(marks)?,
+            Request::ServeUntil { monotonic_ms } => {
+                return Ok(self.serve_until(monotonic_ms).await);
+            }
             Request::EndSync => return self.end_sync().await,
             Request::PutRing { id, ring } => return self.put_ring(id, Some(ring)).await,
             Request::DeleteRing { id } => return self.put_ring(id, None).await,

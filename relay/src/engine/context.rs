@@ -108,6 +108,8 @@ pub struct Shared {
 
 pub(super) struct Context {
     pub now: Now,
+    /// From then on the calls may be another node's.
+    pub serve_until: Duration,
     pub counters: Arc<Counters>,
     pub marks: Marks,
     pub events: Arc<Events>,
@@ -124,6 +126,7 @@ impl Context {
     pub fn new(shared: Shared, counters: Arc<Counters>, now: Now) -> Self {
         Self {
             now,
+            serve_until: Duration::MAX,
             counters,
             marks: shared.marks,
             events: shared.events,
@@ -134,6 +137,10 @@ impl Context {
             trunk_rates: LegRates::new(shared.limits, 100, 1024),
             last_serial: 0,
         }
+    }
+
+    pub fn is_fenced(&self) -> bool {
+        self.now.monotonic >= self.serve_until
     }
 
     pub fn rates(&self, trunk: bool) -> &LegRates {

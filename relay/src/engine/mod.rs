@@ -84,6 +84,11 @@ impl Engine {
         self.cx.now = now;
     }
 
+    /// From `deadline` on, everything is dropped.
+    pub fn serve_until(&mut self, deadline: Duration) {
+        self.cx.serve_until = deadline;
+    }
+
     /// Handles a datagram that came to one of a call's ports.
     pub fn receive(
         &mut self,

@@ -66,6 +66,7 @@ impl Relay {
         }
         wire.send(&Message::Listeners {
             was_reconciled: self.registry.was_reconciled,
+            serve_until_ms: self.serve_until_ms,
         })?;
         wire.send_descriptors(&[
             listeners.link.as_fd(),

@@ -49,7 +49,11 @@ impl Relay {
             version: VERSION,
             marks: self.marks_file,
         })?;
-        let Message::Listeners { was_reconciled } = wire.receive()? else {
+        let Message::Listeners {
+            was_reconciled,
+            serve_until_ms,
+        } = wire.receive()?
+        else {
             bail!("the running relay answered out of turn")
         };
         let [link, upgrade, http] = wire.receive_descriptors(3)?.try_into().expect("counted");
@@ -62,6 +66,7 @@ impl Relay {
             listeners.http = http::bind(self.settings.metrics.listen)?;
         }
         self.registry.was_reconciled = was_reconciled;
+        self.serve_until(serve_until_ms).await;
         // First the calls, then, with the old relay paused, what has changed since.
         for _ in 0..2 {
             while self.take_item(wire).await? {}

@@ -38,6 +38,7 @@ pub(super) enum Message {
     /// The link, upgrade and HTTP listeners follow.
     Listeners {
         was_reconciled: bool,
+        serve_until_ms: Option<u64>,
     },
     Ring(RingId, Ring),
     /// A socket follows for each of `channels`.

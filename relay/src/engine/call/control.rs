@@ -13,7 +13,7 @@ use crate::engine::Channel;
 use crate::engine::context::Context;
 use crate::engine::fault::Fault;
 use crate::engine::keys::Key;
-use crate::engine::marks::Mark;
+use crate::engine::marks::{Mark, MarkId};
 use crate::engine::queue::{PacketBuffer, Target};
 
 /// A leg's old and new CSK, or a gateway's two keys and a floor key.
@@ -193,9 +193,7 @@ impl Call {
             let new = || {
                 (
                     tag,
-                    cx.marks
-                        .id(&[b"srtcp", &tag.0.to_be_bytes(), &ssrc.0.to_be_bytes()])
-                        .into(),
+                    MarkId::new(&[b"srtcp", &tag.0.to_be_bytes(), &ssrc.0.to_be_bytes()]).into(),
                 )
             };
             packet.is_newest = cx.marks.receive(

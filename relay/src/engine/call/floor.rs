@@ -87,7 +87,7 @@ impl Call {
         }
     }
 
-    /// Tells a leg that has only now become reachable what it missed on joining.
+    /// Tells a leg at a new address what it may have missed, unless it talks or waits.
     pub(super) fn repeat_floor_state(&mut self, cx: &mut Context, leg: LegIndex) {
         self.repeat_server_state(cx, leg);
         self.repeat_external_state(cx, leg);

@@ -75,9 +75,9 @@ impl LegKeys {
         let call_id = call.0.as_str().as_bytes();
         // All trunks of a call count as one sender, so a packet that comes round a loop is a replay.
         let talker = match (&spec.role, &spec.user) {
-            (Role::Trunk, _) => cx.marks.id(&[b"trunk", call_id]),
-            (_, Some(user)) => cx.marks.id(&[b"user", user.as_bytes()]),
-            (_, None) => cx.marks.id(&[b"leg", call_id, id.as_str().as_bytes()]),
+            (Role::Trunk, _) => MarkId::new(&[b"trunk", call_id]),
+            (_, Some(user)) => MarkId::new(&[b"user", user.as_bytes()]),
+            (_, None) => MarkId::new(&[b"leg", call_id, id.as_str().as_bytes()]),
         };
         // A stream outlasts a group's rekey, but new gateway or private keys start a new context.
         let context = receive
@@ -86,10 +86,7 @@ impl LegKeys {
         let context = context
             .map_or("", |keyed| keyed.ring.id.as_str())
             .as_bytes();
-        let scope = cx.marks.child(
-            talker,
-            &[call_id, &call.1.floor_ssrc.0.to_be_bytes(), context].join(&0),
-        );
+        let scope = talker.child(&[call_id, &call.1.floor_ssrc.0.to_be_bytes(), context].join(&0));
         Self {
             receive,
             send,

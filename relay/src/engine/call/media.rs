@@ -105,7 +105,7 @@ impl Leg {
                 }
                 let derivation = self.derivation(&key, keyed.scheme, claimed)?;
                 cx.counters.keys_derived.add(1);
-                let nonces = derivation.nonces(&cx.marks, fields.header.ssrc).into();
+                let nonces = derivation.nonces(fields.header.ssrc).into();
                 scratch.derived.insert(Opener {
                     derivation,
                     nonces,
@@ -164,7 +164,7 @@ impl Leg {
         if let Some(at) = self.streams.iter().position(|(other, _)| *other == ssrc) {
             return (StreamSlot::Known(at), self.streams[at].1.state);
         }
-        let mark = cx.marks.child(self.keys.streams, &ssrc.0.to_be_bytes());
+        let mark = self.keys.streams.child(&ssrc.0.to_be_bytes());
         let highest = cx
             .marks
             .highest(mark)

@@ -107,6 +107,7 @@ impl Call {
         self.received += 1;
         let leg = self.directory.at(channel, from);
         let result = match leg {
+            _ if cx.is_fenced() => Err(DropReason::Fenced.into()),
             _ if packet.len() > MAX_DATAGRAM => Err(DropReason::Oversize.into()),
             Some(leg) => self.receive_from(cx, scratch, leg, channel, packet),
             None => self.receive_from_stranger(cx, scratch, channel, from, packet),

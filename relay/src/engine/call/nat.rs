@@ -117,7 +117,7 @@ impl Call {
             Some(index) => {
                 self.move_leg(cx, index, stray, false)?;
                 let result = self.receive_from(cx, scratch, index, channel, packet);
-                self.settle(cx, index, result);
+                self.settle(cx, index, stray, result);
                 Ok(())
             }
             None => Err(fault.into()),
@@ -219,14 +219,23 @@ impl Call {
             _ => return Err(DropReason::UnknownSource.into()),
         };
         self.legs[index].confirm(channel);
-        self.settle(cx, index, result);
+        self.settle(cx, index, stray, result);
         Ok(())
     }
 
-    /// Counts the drop of a packet whose leg has been found.
-    fn settle(&mut self, cx: &Context, index: LegIndex, result: Result<(), Fault>) {
+    /// Ends the handling of a packet that has moved its leg.
+    fn settle(
+        &mut self,
+        cx: &mut Context,
+        index: LegIndex,
+        stray: Stray<'_>,
+        result: Result<(), Fault>,
+    ) {
         if let Err(fault) = result {
             self.drop_packet(cx, Some(index), fault);
+        }
+        if stray.channel == Channel::Floor {
+            self.repeat_floor_state(cx, index);
         }
     }
 
@@ -259,14 +268,10 @@ impl Call {
             }
         }
         let path = &mut leg.paths.by_channel[stray.channel as usize];
-        let was_unreachable = !path.confirmed;
         path.learnt = Some(stray.from).filter(|&from| Some(from) != path.signalled);
         self.directory.add(index, leg);
         self.seat(cx, index);
         self.report_learnt(cx, &self.legs[index]);
-        if stray.channel == Channel::Floor && was_unreachable {
-            self.repeat_floor_state(cx, index);
-        }
         Ok(())
     }
 

@@ -201,9 +201,7 @@ fn derive(cx: &Context, key: &Key, keyed: &Keyed, source: &Source<'_>) -> Sealer
         stream: source.stream,
         tag: key.tag,
         mki: derivation.mki(),
-        nonces: derivation
-            .nonces(&cx.marks, source.packet.header.ssrc)
-            .into(),
+        nonces: derivation.nonces(source.packet.header.ssrc).into(),
         key: SrtpKey::new(&key.master(derivation)),
     }
 }

@@ -43,9 +43,12 @@ impl Call {
         while left > 0
             && let Some(id) = self.queue.front(&cx.jobs, cx.now.monotonic)
         {
-            if self.work_on(cx, id, &mut left, outbox) {
-                self.queue.finish(&mut cx.jobs, id);
+            if cx.is_fenced() {
+                self.count_drops(cx, DropReason::Fenced, 1);
+            } else if !self.work_on(cx, id, &mut left, outbox) {
+                break;
             }
+            self.queue.finish(&mut cx.jobs, id);
         }
         self.sent += (before - outbox.room()) as u64;
     }

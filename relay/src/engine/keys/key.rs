@@ -7,7 +7,7 @@ use mcx_link::{DropReason, KeyContext, KeyMaterial, KeyTag, UnixMillis};
 use mcx_srtp::{MasterKey, Mki, Ssrc};
 
 use super::indexes::SendIndexes;
-use crate::engine::marks::{MarkId, Marks};
+use crate::engine::marks::MarkId;
 
 pub(in crate::engine) struct Key {
     /// `None` for a gateway's key, which no MKI names.
@@ -104,9 +104,9 @@ impl Derivation {
     }
 
     /// The mark of all SRTP indexes that anybody has used with this master key and `ssrc`.
-    pub fn nonces(self, marks: &Marks, ssrc: Ssrc) -> MarkId {
+    pub fn nonces(self, ssrc: Ssrc) -> MarkId {
         let csb_id = self.csb_id().map_or([0; 4], KeyId::to_bytes);
-        marks.id(&[
+        MarkId::new(&[
             b"srtp",
             &self.tag.0.to_be_bytes(),
             &[self.cs_id.0],

@@ -8,11 +8,14 @@
 //! A slot is one cache line. Its window is a ring of words, each with the number of a block of 16
 //! indexes and a bit for each of them, so that one compare-and-swap settles an index.
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use mcx_link::{DropReason, UnixMillis};
+use mcx_link::{DropReason, UnixMillis, UsedIndexes};
 use sha2::{Digest, Sha256};
 
 const SLOT_WORDS: usize = 8;
@@ -36,6 +39,9 @@ const KEEP_SEALED_SECS: u32 = 24 * 3600;
 /// How long an SSRC under a key stays with the talker that it was last sealed for.
 const HOLD_SECS: u32 = 60;
 
+/// More than the time between two exports.
+const IMPORT_AGE_MS: u64 = 10_000;
+
 /// Zeroed words, or those that an earlier process left.
 pub trait MarkMemory: Send + Sync {
     fn words(&self) -> &[AtomicU64];
@@ -51,7 +57,7 @@ impl MarkMemory for Vec<AtomicU64> {
 pub struct Marks {
     memory: Arc<dyn MarkMemory>,
     /// Keeps members from choosing SSRCs that fill somebody else's bucket.
-    salt: [u8; 16],
+    salt: u128,
     /// Set while a mark is being added to a bucket. Nobody waits for long: see [`Marks::open`].
     adding: Arc<[AtomicBool]>,
 }
@@ -60,6 +66,20 @@ pub struct Marks {
 pub(super) struct MarkId(u64);
 
 impl MarkId {
+    /// The same in every relay, and in every release.
+    pub fn new(parts: &[&[u8]]) -> Self {
+        let mut hash = Sha256::new();
+        for part in parts {
+            hash.update((part.len() as u32).to_be_bytes());
+            hash.update(part);
+        }
+        Self(u64::from_be_bytes(*hash.finalize().first_chunk().expect("32 bytes")).max(1))
+    }
+
+    pub fn child(self, part: &[u8]) -> Self {
+        Self::new(&[&self.0.to_be_bytes(), part])
+    }
+
     /// A short name for whoever this id stands for, as the holder of other marks.
     pub fn holder(self) -> u32 {
         self.0 as u32 | 1
@@ -89,7 +109,7 @@ impl Marks {
     pub fn new(memory: Arc<dyn MarkMemory>, salt: [u8; 16]) -> Self {
         Self {
             memory,
-            salt,
+            salt: u128::from_be_bytes(salt),
             adding: (0..4096).map(|_| AtomicBool::new(false)).collect(),
         }
     }
@@ -100,17 +120,51 @@ impl Marks {
         Self::new(Arc::new(words.collect::<Vec<_>>()), [0; 16])
     }
 
-    pub(super) fn id(&self, parts: &[&[u8]]) -> MarkId {
-        let mut hash = Sha256::new_with_prefix(self.salt);
-        for part in parts {
-            hash.update((part.len() as u32).to_be_bytes());
-            hash.update(part);
-        }
-        MarkId(u64::from_be_bytes(*hash.finalize().first_chunk().expect("32 bytes")).max(1))
+    /// The marks that packets have moved at or after `since`.
+    pub fn export(&self, since: UnixMillis) -> Vec<UsedIndexes> {
+        let slots = self.memory.words().chunks(SLOT_WORDS);
+        let moved = slots.filter(|slot| slot[USE].load(Relaxed) as u32 >= second(since).max(1));
+        let used = |slot: &[AtomicU64]| {
+            UsedIndexes(
+                slot[ID].load(Acquire),
+                slot[NEXT].load(Relaxed),
+                last_use(slot, 0).0,
+            )
+        };
+        moved.map(used).filter(|used| used.1 > 0).collect()
     }
 
-    pub(super) fn child(&self, parent: MarkId, part: &[u8]) -> MarkId {
-        self.id(&[&parent.0.to_be_bytes(), part])
+    /// Takes every index up to another relay's mark.
+    pub fn import(
+        &self,
+        UsedIndexes(id, next, holder): UsedIndexes,
+        now: UnixMillis,
+    ) -> Result<(), DropReason> {
+        // Dated back, or the mark would be exported again.
+        let then = now.saturating_sub(IMPORT_AGE_MS);
+        let slot = self.open(&mut MarkId(id.max(1)).into(), then)?;
+        let next = next.min(1 << 48);
+        if slot[NEXT].fetch_max(next, Relaxed) >= next {
+            return Ok(());
+        }
+        for block in ((next - 1) / BLOCK).saturating_sub(WINDOW_WORDS - 1)..=(next - 1) / BLOCK {
+            let bits = (1 << (next - block * BLOCK).min(BLOCK)) - 1;
+            let fill = |word: u64| {
+                let kept = if word >> BLOCK == block { word } else { 0 };
+                (word >> BLOCK <= block).then_some(block << BLOCK | bits | kept)
+            };
+            let _ = window_word(slot, block).fetch_update(Relaxed, Relaxed, fill);
+        }
+        let renew = |word: u64| {
+            let holder = if holder == 0 {
+                word >> 32
+            } else {
+                holder.into()
+            };
+            Some(holder << 32 | u64::from(second(then).max(word as u32)))
+        };
+        let _ = slot[USE].fetch_update(Relaxed, Relaxed, renew);
+        Ok(())
     }
 
     /// The highest index that was taken, without adding a mark.
@@ -173,7 +227,8 @@ impl Marks {
     }
 
     fn bucket(&self, id: MarkId) -> usize {
-        (id.0 % (self.memory.words().len() / BUCKET_WORDS) as u64) as usize * BUCKET_WORDS
+        let scattered = (u128::from(id.0).wrapping_mul(self.salt | 1) >> 64) as u64 ^ id.0;
+        (scattered % (self.memory.words().len() / BUCKET_WORDS) as u64) as usize * BUCKET_WORDS
     }
 
     fn slots(&self, id: MarkId) -> impl Iterator<Item = (usize, &[AtomicU64])> {
@@ -215,81 +270,25 @@ fn last_use(slot: &[AtomicU64], second: u32) -> (u32, u32) {
     ((word >> 32) as u32, second.saturating_sub(word as u32))
 }
 
+fn window_word(slot: &[AtomicU64], block: u64) -> &AtomicU64 {
+    &slot[WINDOW + (block % WINDOW_WORDS) as usize]
+}
+
 /// Succeeds at most once for each index, and for any new one up to 64 below the highest.
 fn take(slot: &[AtomicU64], index: u64) -> Result<bool, DropReason> {
     let next = slot[NEXT].load(Relaxed);
-    if index + WINDOW_WORDS * BLOCK < next {
+    let (block, bit) = (index / BLOCK, 1 << (index % BLOCK));
+    if block + WINDOW_WORDS <= next.saturating_sub(1) / BLOCK {
         return Err(DropReason::TooOld);
     }
-    let (block, bit) = (index / BLOCK, 1 << (index % BLOCK));
     let set = |word: u64| match (word >> BLOCK).cmp(&block) {
         std::cmp::Ordering::Less => Some(block << BLOCK | bit),
         std::cmp::Ordering::Equal if word & bit == 0 => Some(word | bit),
         _ => None,
     };
-    match slot[WINDOW + (block % WINDOW_WORDS) as usize].fetch_update(Relaxed, Relaxed, set) {
+    match window_word(slot, block).fetch_update(Relaxed, Relaxed, set) {
         Ok(_) => Ok(index >= next && slot[NEXT].fetch_max(index + 1, Relaxed) <= index),
         Err(word) if word >> BLOCK == block => Err(DropReason::Replayed),
         Err(_) => Err(DropReason::TooOld),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeSet;
-
-    use rand::rngs::StdRng;
-    use rand::{RngExt, SeedableRng};
-
-    use super::*;
-
-    const NOW: UnixMillis = 1_800_000_000_000;
-
-    fn mark(marks: &Marks, n: u32) -> Mark {
-        marks.id(&[&n.to_be_bytes()]).into()
-    }
-
-    #[test]
-    fn an_index_is_taken_once_and_late_ones_within_64_pass() {
-        let (marks, mut rng) = (Marks::in_memory(16), StdRng::seed_from_u64(3));
-        let mut seen = BTreeSet::from([(1 << 48) - 400_000]);
-        marks
-            .receive(&mut mark(&marks, 0), (1 << 48) - 400_000, NOW)
-            .unwrap();
-        for _ in 0..20_000 {
-            let highest = *seen.last().unwrap();
-            let index = highest - 100 + rng.random_range(0..110);
-            match marks.receive(&mut mark(&marks, 0), index, NOW) {
-                Ok(newest) => assert!(seen.insert(index) && newest == (index > highest)),
-                Err(_) => assert!(seen.contains(&index) || index + 64 < highest),
-            }
-        }
-    }
-
-    #[test]
-    fn racing_workers_never_both_seal_an_index() {
-        let marks = Marks::in_memory(1024);
-        let race = || -> Vec<(u32, u64)> {
-            let all = (0..200).flat_map(|n| (0..100).map(move |index| (n, index)));
-            all.filter(|&(n, index)| marks.seal(&mut mark(&marks, n), index, 1, NOW).is_ok())
-                .collect()
-        };
-        let (a, b) = std::thread::scope(|scope| {
-            let other = scope.spawn(race);
-            (race(), other.join().unwrap())
-        });
-        let distinct: BTreeSet<_> = a.iter().chain(&b).collect();
-        assert_eq!(distinct.len(), a.len() + b.len());
-        assert!(distinct.len() >= 19_000);
-    }
-
-    #[test]
-    fn a_full_table_refuses_rather_than_forget_a_recent_seal() {
-        let marks = Marks::in_memory(16);
-        (0..16).for_each(|n| marks.seal(&mut mark(&marks, n), 5, 1, NOW).unwrap());
-        let after_hours =
-            |hours: u64| marks.seal(&mut mark(&marks, 16), 5, 1, NOW + hours * 3_600_000);
-        assert_eq!(after_hours(23), Err(DropReason::MarksFull));
-        assert_eq!(after_hours(24), Ok(()));
     }
 }
