@@ -31,6 +31,7 @@ pub(crate) struct Media {
     pub pin: Vec<Bounded<0, 1023>>,
     pub io: Io,
     pub dscp: Bounded<0, 63>,
+    pub xdp: Option<Xdp>,
 }
 
 impl Default for Media {
@@ -43,6 +44,7 @@ impl Default for Media {
             pin: Vec::new(),
             io: Io::Auto,
             dscp: Bounded(46),
+            xdp: None,
         }
     }
 }
@@ -53,6 +55,25 @@ pub(crate) enum Io {
     Auto,
     Uring,
     Mmsg,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Xdp {
+    pub interface: String,
+    #[serde(default)]
+    pub first_queue: u16,
+    #[serde(default)]
+    pub zero_copy: ZeroCopy,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum ZeroCopy {
+    #[default]
+    Auto,
+    On,
+    Off,
 }
 
 #[derive(Clone, Debug, Deserialize)]

@@ -14,7 +14,7 @@ use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::oneshot;
 
 use crate::engine::{CallSockets, Counter, Counters, Engine, Now, Outbox, Shared};
-use crate::io::{Backend, Endpoints, MediaSocket};
+use crate::io::{Backend, Egress, Endpoints, MediaSocket};
 use crate::settings::Settings;
 
 /// How often a worker shows that it is alive and does its housekeeping.
@@ -63,13 +63,18 @@ impl WorkerHandle {
             settings.media.clone(),
             (commands.clone(), vitals.clone(), wake.try_clone()?),
         );
+        let xdp = media.xdp.as_ref();
+        let egress = xdp.map(|xdp| Egress::start(xdp, number)).transpose()?;
         // A ring belongs to the thread that makes it, and an engine is not `Send`.
         let body = move || {
             let (commands, vitals, wake) = their;
             if let Some(cpu) = media.pin.iter().cycle().nth(number) {
                 pin(cpu.0)?;
             }
-            let (backend, refusal) = crate::io::open(media.io, sockets, wake.as_fd())?;
+            let (mut backend, refusal) = crate::io::open(media.io, sockets, wake.as_fd())?;
+            if let Some(egress) = egress {
+                backend = egress.wrap(backend, vitals.counters.clone());
+            }
             let _ = started.send((backend.name(), refusal));
             Worker::new(backend, shared, vitals).run(&commands)
         };
@@ -180,7 +185,7 @@ impl Worker {
             if !self.paused {
                 self.engine.run_timers();
             }
-            let has_sent = self.relay_batch()?;
+            let has_looked = self.relay_batch()? && self.backend.send_finds_input();
             let is_busy = self.engine.has_output()
                 || self.backend.has_input()
                 || !commands.is_empty()
@@ -189,14 +194,14 @@ impl Worker {
                 let timer = self.engine.next_timer().filter(|_| !self.paused);
                 let due = timer.map_or(self.next_tick, |timer| timer.min(self.next_tick));
                 self.backend.wait(due.saturating_sub(self.now.monotonic))?;
-            } else if !has_sent {
+            } else if !has_looked {
                 self.backend.wait(Duration::ZERO)?;
             }
         }
         Ok(())
     }
 
-    /// Says whether anything was sent, in which case the back end has also looked for input.
+    /// Says whether anything was sent.
     fn relay_batch(&mut self) -> io::Result<bool> {
         self.backend.deliver(&mut self.endpoints, &mut self.engine);
         self.send_batch()

@@ -14,7 +14,7 @@ use crate::worker::read_clock;
 
 type Pick<T> = fn(&Counters) -> &T;
 
-const COUNTERS: [(&str, &str, Pick<Counter>); 5] = [
+const COUNTERS: [(&str, &str, Pick<Counter>); 6] = [
     (
         "mcx_packets_received_total",
         "Datagrams read from the ports of calls.",
@@ -24,6 +24,11 @@ const COUNTERS: [(&str, &str, Pick<Counter>); 5] = [
         "mcx_packets_sent_total",
         "Datagrams sent: media, RTCP and floor messages.",
         |c| &c.sent,
+    ),
+    (
+        "mcx_packets_sent_xdp_total",
+        "Those of the datagrams sent that left by AF_XDP.",
+        |c| &c.sent_xdp,
     ),
     (
         "mcx_packets_sealed_total",

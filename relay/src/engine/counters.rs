@@ -46,6 +46,8 @@ impl Histogram {
 pub struct Counters {
     pub received: Counter,
     pub sent: Counter,
+    /// Those of `sent` that left by AF_XDP.
+    pub sent_xdp: Counter,
     /// RTP packets encrypted: one per group of listeners.
     pub sealed: Counter,
     pub keys_derived: Counter,

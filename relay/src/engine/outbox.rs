@@ -64,6 +64,7 @@ pub struct Outbox {
     arena: Box<[u8]>,
     used: usize,
     datagrams: Vec<Datagram>,
+    hidden: Vec<Datagram>,
     timed: Vec<(Timed, Duration)>,
 }
 
@@ -77,6 +78,7 @@ impl Default for Outbox {
             arena: vec![0; Self::CAPACITY * PacketBuffer::LEN].into(),
             used: 0,
             datagrams: Vec::with_capacity(Self::CAPACITY),
+            hidden: Vec::with_capacity(Self::CAPACITY),
             timed: Vec::with_capacity(Self::CAPACITY),
         }
     }
@@ -98,6 +100,19 @@ impl Outbox {
     /// For a datagram that the kernel refused.
     pub fn mark_failed(&mut self, position: usize) {
         self.datagrams[position].failed = true;
+    }
+
+    /// Lets `act` see only the datagrams whose bit in `positions` is clear. The others come
+    /// last afterwards.
+    pub fn without<T>(&mut self, mut positions: u64, act: impl FnOnce(&mut Self) -> T) -> T {
+        self.hidden.extend(self.datagrams.extract_if(.., |_| {
+            let is_hidden = positions & 1 == 1;
+            positions >>= 1;
+            is_hidden
+        }));
+        let result = act(self);
+        self.datagrams.append(&mut self.hidden);
+        result
     }
 
     pub(super) fn room(&self) -> usize {

@@ -8,6 +8,7 @@ mod mark_file;
 mod mmsg;
 mod socket;
 mod uring;
+mod xdp;
 
 use std::io;
 use std::net::SocketAddr;
@@ -20,6 +21,7 @@ use slab::Slab;
 
 pub use self::mark_file::{FileId, open_marks};
 pub use self::socket::MediaSocket;
+pub use self::xdp::Egress;
 use crate::engine::{CallHandle, Engine, Outbox, SocketId};
 use crate::settings::Io;
 
@@ -46,6 +48,11 @@ pub trait Backend {
 
     /// Returns once the kernel has taken or refused every datagram. It never waits for room.
     fn send(&mut self, endpoints: &Endpoints, outbox: &mut Outbox) -> io::Result<()>;
+
+    /// Whether [`send`](Self::send) also looks for input, as a wait of no time would.
+    fn send_finds_input(&self) -> bool {
+        true
+    }
 
     /// While this is off, nothing more is taken from the sockets; what was taken is still delivered.
     fn set_receiving(&mut self, receiving: bool) -> io::Result<()>;

@@ -1,0 +1,282 @@
+//! AF_XDP egress: a back end that writes whole frames to a queue of the network card, and leaves
+//! receiving, and every datagram that it cannot serve, to the socket back end that it wraps.
+//!
+//! A flow keeps its order when it changes ways. Frames leave before the rest of their batch, so
+//! once a flow has a datagram in that rest, its later ones follow it there.
+
+mod binder;
+mod frame;
+mod keeper;
+mod netlink;
+mod paths;
+mod queue;
+mod resolver;
+mod tables;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rustix::io::Errno;
+
+use self::frame::Payload;
+use self::keeper::Keeper;
+use self::paths::{Exchange, Flow, Paths};
+use self::queue::Queue;
+use super::{Backend, Endpoints, MediaSocket};
+use crate::engine::{Counters, Engine, Outbox, SocketId};
+use crate::settings::Xdp;
+
+/// How soon frames that a busy driver has left are offered again.
+const RETRY: Duration = Duration::from_micros(200);
+/// How long a flow's waiting frames may hold up its datagram for the socket.
+const OVERTAKE_AFTER: Duration = Duration::from_millis(2);
+/// A driver that takes nothing for this long loses the queue. The speech in it is too old anyway.
+const STALL: Duration = Duration::from_millis(250);
+
+/// One worker's way out by AF_XDP.
+pub struct Egress {
+    queue: Option<Queue>,
+    keeper: Keeper,
+    paths: Paths,
+    /// By [`SocketId`]: each socket's address and traffic class.
+    origins: Vec<(SocketAddr, u8)>,
+    started: Instant,
+    batch: u64,
+    /// The last frame that the driver took, and since when others have waited behind it.
+    stuck: Option<(u32, Instant)>,
+    /// Frames that were lost and are not yet counted.
+    lost: u32,
+}
+
+/// A set of positions in the outbox.
+type Positions = u64;
+
+const _: () = assert!(Outbox::CAPACITY <= Positions::BITS as usize);
+
+impl Egress {
+    /// Call it from a thread that is not pinned: the thread that it starts inherits the CPUs.
+    pub fn start(settings: &Xdp, worker: usize) -> io::Result<Self> {
+        let exchange = Arc::<Exchange>::default();
+        let keeper = Keeper::start(settings, worker, exchange.clone()).map_err(|error| {
+            io::Error::other(format!(
+                "media.xdp: interface {:?}: {error}",
+                settings.interface
+            ))
+        })?;
+        Ok(Self {
+            queue: None,
+            keeper,
+            paths: Paths::new(exchange),
+            origins: Vec::new(),
+            started: Instant::now(),
+            batch: 0,
+            stuck: None,
+            lost: 0,
+        })
+    }
+
+    pub fn wrap(self, sockets: Box<dyn Backend>, counters: Arc<Counters>) -> Box<dyn Backend> {
+        Box::new(XdpBackend {
+            egress: self,
+            sockets,
+            counters,
+        })
+    }
+
+    /// Takes in what the keeper has done.
+    fn update(&mut self) {
+        match &self.queue {
+            None => self.queue = self.keeper.take_queue(),
+            Some(queue) if self.keeper.is_current(queue) => {}
+            Some(_) => self.lost += self.give_up(Errno::NODEV.into()),
+        }
+        self.paths.update(self.started.elapsed().as_secs() as u32);
+    }
+
+    /// Sends what it can of the batch, and says which datagrams those were.
+    fn send(&mut self, outbox: &Outbox) -> Positions {
+        self.update();
+        let (mut framed, overtaken) = self.write_frames(outbox);
+        let abandoned = match overtaken {
+            true => self.drain(),
+            false => self.flush(),
+        };
+        // Those of this batch can still go by the socket.
+        self.lost += abandoned - take_last(&mut framed, abandoned).count_ones();
+        if self.paths.take_has_asked() {
+            self.keeper.wake();
+        }
+        framed
+    }
+
+    /// Also says whether a datagram that is left has frames of its flow waiting ahead of it.
+    fn write_frames(&mut self, outbox: &Outbox) -> (Positions, bool) {
+        let (mut framed, mut overtaken, mut payload) = (0, false, Payload::default());
+        let Some(queue) = &mut self.queue else {
+            return (framed, overtaken);
+        };
+        queue.reclaim();
+        self.batch += 1;
+        for (position, datagram) in outbox.datagrams().iter().enumerate() {
+            let ((from, class), to) = (self.origins[datagram.socket.0 as usize], datagram.to);
+            let entry = self.paths.look_up(Flow {
+                from: from.ip(),
+                to: to.ip(),
+                class,
+            });
+            let bytes = outbox.payload(datagram);
+            if let Some(path) = &entry.path
+                && entry.diverted_in != Some(self.batch)
+                && to.port() != 0
+                && path.headers.has_room_for(bytes)
+                && let Some(mac) = path.next_hop.for_datagram()
+                && let Some(serial) = queue.push(|frame| {
+                    payload.set(bytes);
+                    path.headers
+                        .write(frame, mac, (from.port(), to.port()), payload)
+                })
+            {
+                entry.last_frame = Some(serial);
+                framed |= 1 << position;
+            } else {
+                entry.diverted_in = Some(self.batch);
+                overtaken |= entry
+                    .last_frame
+                    .is_some_and(|serial| queue.is_waiting(serial));
+            }
+        }
+        (framed, overtaken)
+    }
+
+    fn has_waiting_frames(&self) -> bool {
+        self.queue.as_ref().is_some_and(|queue| queue.waiting() > 0)
+    }
+
+    /// Offers the driver the waiting frames. If the queue fails, says how many went with it.
+    fn flush(&mut self) -> u32 {
+        let Some(queue) = &mut self.queue else {
+            return 0;
+        };
+        let result = queue.flush();
+        self.lost += queue.take_dropped();
+        match (result, self.stuck) {
+            (Err(error), _) => return self.give_up(error),
+            _ if queue.waiting() == 0 => self.stuck = None,
+            (_, Some((taken, since))) if taken == queue.taken() => {
+                if since.elapsed() >= STALL {
+                    return self.give_up(Errno::TIMEDOUT.into());
+                }
+            }
+            _ => self.stuck = Some((queue.taken(), Instant::now())),
+        }
+        0
+    }
+
+    /// As [`flush`](Self::flush), but gives a busy driver a moment to take them all.
+    fn drain(&mut self) -> u32 {
+        let start = Instant::now();
+        loop {
+            let abandoned = self.flush();
+            if !self.has_waiting_frames() || start.elapsed() >= OVERTAKE_AFTER {
+                return abandoned;
+            }
+        }
+    }
+
+    /// Says how many frames were still waiting.
+    fn give_up(&mut self, cause: io::Error) -> u32 {
+        self.stuck = None;
+        self.queue.take().map_or(0, |mut queue| {
+            queue.reclaim();
+            let waiting = queue.waiting();
+            self.keeper.give_up(queue, cause);
+            waiting
+        })
+    }
+}
+
+impl Drop for Egress {
+    fn drop(&mut self) {
+        self.drain();
+    }
+}
+
+/// Moves up to `count` of the last positions out of `set`.
+fn take_last(set: &mut Positions, count: u32) -> Positions {
+    let before = *set;
+    for _ in 0..count.min(before.count_ones()) {
+        *set ^= 1 << set.ilog2();
+    }
+    before ^ *set
+}
+
+struct XdpBackend {
+    egress: Egress,
+    sockets: Box<dyn Backend>,
+    counters: Arc<Counters>,
+}
+
+impl Backend for XdpBackend {
+    fn name(&self) -> &'static str {
+        self.sockets.name()
+    }
+
+    fn add(&mut self, id: SocketId, socket: &MediaSocket) -> io::Result<()> {
+        // The socket is asked, since one from before an upgrade keeps the settings of its time.
+        let class = match socket.local() {
+            SocketAddr::V4(_) => rustix::net::sockopt::ip_tos(socket)?,
+            SocketAddr::V6(_) => rustix::net::sockopt::ipv6_tclass(socket)? as u8,
+        };
+        let (origins, at) = (&mut self.egress.origins, id.0 as usize);
+        origins.resize(origins.len().max(at + 1), (socket.local(), class));
+        origins[at] = (socket.local(), class);
+        self.sockets.add(id, socket)
+    }
+
+    fn remove(&mut self, id: SocketId, socket: &MediaSocket) -> io::Result<()> {
+        self.sockets.remove(id, socket)
+    }
+
+    fn wait(&mut self, timeout: Duration) -> io::Result<()> {
+        self.egress.update();
+        self.egress.lost += self.egress.flush();
+        self.sockets.wait(match self.egress.has_waiting_frames() {
+            true => timeout.min(RETRY),
+            false => timeout,
+        })
+    }
+
+    fn has_input(&self) -> bool {
+        self.sockets.has_input()
+    }
+
+    fn deliver(&mut self, endpoints: &mut Endpoints, engine: &mut Engine) {
+        self.sockets.deliver(endpoints, engine);
+    }
+
+    fn send(&mut self, endpoints: &Endpoints, outbox: &mut Outbox) -> io::Result<()> {
+        let framed = self.egress.send(outbox);
+        // The kernel does not say which frames it dropped, so as many of the latest stand for them.
+        let mut sent = framed;
+        let mut failed = take_last(&mut sent, self.egress.lost);
+        self.egress.lost -= failed.count_ones();
+        while failed != 0 {
+            outbox.mark_failed(take_last(&mut failed, 1).ilog2() as usize);
+        }
+        self.counters.sent_xdp.add(sent.count_ones().into());
+        if framed.count_ones() as usize == outbox.datagrams().len() {
+            return Ok(());
+        }
+        outbox.without(framed, |rest| self.sockets.send(endpoints, rest))
+    }
+
+    fn send_finds_input(&self) -> bool {
+        false
+    }
+
+    fn set_receiving(&mut self, receiving: bool) -> io::Result<()> {
+        self.sockets.set_receiving(receiving)
+    }
+}

@@ -1,0 +1,261 @@
+//! A worker's cache of the ways to its destinations.
+//!
+//! It never waits for the resolver: it leaves a question, and the socket serves until the answer
+//! has come. A change to the routes voids all answers at once, by raising the epoch.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+
+use crossbeam::queue::ArrayQueue;
+use foldhash::{HashMap, HashMapExt};
+
+use super::frame::{Headers, Mac};
+
+/// The cache starts afresh when it has this many flows, far more than a worker can feed at once.
+const MOST_FLOWS: usize = 100_000;
+const MOST_QUESTIONS: usize = 4096;
+const ANSWERS_PER_TURN: usize = 256;
+/// A path in use is looked up again this often, for what the kernel does not announce: a path
+/// MTU, a redirect, a default TTL.
+const REFRESH_SECONDS: u32 = 5;
+
+/// What selects a route.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Flow {
+    /// Unspecified for a socket that listens on all addresses.
+    pub from: IpAddr,
+    pub to: IpAddr,
+    pub class: u8,
+}
+
+pub(super) struct Path {
+    pub headers: Headers,
+    pub next_hop: Arc<NextHop>,
+}
+
+/// A neighbour's link-layer address. The resolver keeps it current, and is the last to drop it.
+#[derive(Default)]
+pub(super) struct NextHop(AtomicU64);
+
+impl NextHop {
+    const VALID: u64 = 1 << 48;
+    const STALE: u64 = 1 << 49;
+
+    pub fn set(&self, mac: Option<Mac>, is_stale: bool) {
+        let word = mac.map_or(0, |[a, b, c, d, e, f]| {
+            u64::from_le_bytes([a, b, c, d, e, f, 0, 0]) | Self::VALID
+        });
+        self.0.store(
+            word | if is_stale { Self::STALE } else { 0 },
+            Ordering::Relaxed,
+        );
+    }
+
+    /// The address for one datagram, or `None` if that must go by the socket. The kernel probes
+    /// a stale neighbour only when it has something to send there, so it is given one datagram.
+    pub fn for_datagram(&self) -> Option<Mac> {
+        let word = self.0.load(Ordering::Relaxed);
+        if word & Self::STALE != 0 {
+            self.0.fetch_and(!Self::STALE, Ordering::Relaxed);
+            return None;
+        }
+        let [mac @ .., _, _] = word.to_le_bytes();
+        (word & Self::VALID != 0).then_some(mac)
+    }
+}
+
+pub(super) struct Answer {
+    pub flow: Flow,
+    pub epoch: u32,
+    pub path: Option<Path>,
+}
+
+/// Between the cache and the resolver. Every question gets one answer, and there is room for it.
+pub(super) struct Exchange {
+    pub questions: ArrayQueue<Flow>,
+    pub answers: ArrayQueue<Answer>,
+    pub epoch: AtomicU32,
+}
+
+impl Default for Exchange {
+    fn default() -> Self {
+        Self {
+            questions: ArrayQueue::new(MOST_QUESTIONS),
+            answers: ArrayQueue::new(MOST_QUESTIONS),
+            epoch: AtomicU32::new(0),
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Entry {
+    pub path: Option<Path>,
+    /// The serial number of the flow's last frame.
+    pub last_frame: Option<u32>,
+    /// The last batch in which one of its datagrams was left to the socket.
+    pub diverted_in: Option<u64>,
+    epoch: u32,
+    refresh_at: u32,
+    is_asked: bool,
+}
+
+pub(super) struct Paths {
+    exchange: Arc<Exchange>,
+    /// Entries lie apart from the table, so that the few in use share a few pages.
+    places: HashMap<Flow, u32>,
+    entries: Vec<Entry>,
+    open_questions: usize,
+    has_asked: bool,
+    epoch: u32,
+    second: u32,
+}
+
+impl Paths {
+    pub fn new(exchange: Arc<Exchange>) -> Self {
+        Self {
+            exchange,
+            places: HashMap::with_capacity(MOST_FLOWS),
+            entries: Vec::with_capacity(MOST_FLOWS),
+            open_questions: 0,
+            has_asked: false,
+            epoch: 0,
+            second: 0,
+        }
+    }
+
+    /// Takes in the time and what the resolver has found.
+    pub fn update(&mut self, second: u32) {
+        self.second = second;
+        for answer in std::iter::from_fn(|| self.exchange.answers.pop()).take(ANSWERS_PER_TURN) {
+            self.open_questions -= 1;
+            if let Some(&place) = self.places.get(&answer.flow) {
+                let entry = &mut self.entries[place as usize];
+                (entry.path, entry.epoch) = (answer.path, answer.epoch);
+                (entry.refresh_at, entry.is_asked) = (second + REFRESH_SECONDS, false);
+            }
+        }
+        self.epoch = self.exchange.epoch.load(Ordering::Relaxed);
+    }
+
+    /// The flow's entry, which has a path only if that is current.
+    pub fn look_up(&mut self, flow: Flow) -> &mut Entry {
+        let place = self.places.get(&flow).copied();
+        let place = place.unwrap_or_else(|| self.insert(flow));
+        let entry = &mut self.entries[place as usize];
+        if entry.epoch != self.epoch {
+            (entry.path, entry.refresh_at) = (None, 0);
+        }
+        if entry.refresh_at <= self.second
+            && !entry.is_asked
+            && self.open_questions < MOST_QUESTIONS
+            && self.exchange.questions.push(flow).is_ok()
+        {
+            self.open_questions += 1;
+            (entry.is_asked, self.has_asked) = (true, true);
+        }
+        entry
+    }
+
+    /// Whether the resolver has been left questions since the last call.
+    pub fn take_has_asked(&mut self) -> bool {
+        std::mem::take(&mut self.has_asked)
+    }
+
+    #[cold]
+    fn insert(&mut self, flow: Flow) -> u32 {
+        if self.entries.len() == MOST_FLOWS {
+            self.places.clear();
+            self.entries.clear();
+        }
+        let place = self.entries.len() as u32;
+        self.entries.push(Entry::default());
+        self.places.insert(flow, place);
+        place
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::frame::Fields;
+    use super::*;
+
+    fn flow(host: u32) -> Flow {
+        Flow {
+            from: [192, 0, 2, 1].into(),
+            to: host.to_be_bytes().into(),
+            class: 0,
+        }
+    }
+
+    /// Answers every question, and says how many there were.
+    fn answer(exchange: &Exchange, epoch: u32) -> usize {
+        let count = exchange.questions.len();
+        while let Some(flow @ Flow { from, to, class }) = exchange.questions.pop() {
+            let fields = Fields {
+                own_mac: [2; 6],
+                from,
+                to,
+                class,
+                hop_limit: 64,
+                mtu: 1500,
+            };
+            let path = Headers::new(fields).map(|headers| Path {
+                headers,
+                next_hop: Arc::default(),
+            });
+            assert!(exchange.answers.push(Answer { flow, epoch, path }).is_ok());
+        }
+        count
+    }
+
+    #[test]
+    fn a_path_is_asked_for_once_and_serves_while_it_is_refreshed() {
+        let exchange = Arc::<Exchange>::default();
+        let mut paths = Paths::new(exchange.clone());
+        assert!((0..3).all(|_| paths.look_up(flow(1)).path.is_none()));
+        assert_eq!(answer(&exchange, 0), 1);
+        for (second, questions) in [(0, 0), (REFRESH_SECONDS - 1, 0), (REFRESH_SECONDS, 1)] {
+            paths.update(second);
+            assert!(paths.look_up(flow(1)).path.is_some());
+            assert_eq!(answer(&exchange, 0), questions);
+        }
+    }
+
+    #[test]
+    fn an_answer_from_before_a_change_is_not_used() {
+        let exchange = Arc::<Exchange>::default();
+        let mut paths = Paths::new(exchange.clone());
+        paths.look_up(flow(1));
+        answer(&exchange, 0);
+        exchange.epoch.store(1, Ordering::Relaxed);
+        paths.update(0);
+        assert!(paths.look_up(flow(1)).path.is_none());
+        assert_eq!(answer(&exchange, 1), 1);
+        paths.update(0);
+        assert!(paths.look_up(flow(1)).path.is_some());
+    }
+
+    #[test]
+    fn the_cache_and_its_questions_are_bounded() {
+        let exchange = Arc::<Exchange>::default();
+        let mut paths = Paths::new(exchange.clone());
+        let room = (paths.places.capacity(), paths.entries.capacity());
+        for host in 0..MOST_FLOWS as u32 + 10 {
+            paths.look_up(flow(host));
+        }
+        assert_eq!((paths.places.capacity(), paths.entries.capacity()), room);
+        assert_eq!(answer(&exchange, 0), MOST_QUESTIONS);
+        paths.update(0);
+        paths.look_up(flow(MOST_FLOWS as u32));
+        assert_eq!(answer(&exchange, 0), 1);
+    }
+
+    #[test]
+    fn a_stale_neighbour_costs_one_datagram_by_the_socket() {
+        let (next_hop, mac) = (NextHop::default(), Some([1, 2, 3, 4, 5, 6]));
+        assert_eq!(next_hop.for_datagram(), None);
+        next_hop.set(mac, true);
+        assert_eq!([(); 3].map(|()| next_hop.for_datagram()), [None, mac, mac]);
+    }
+}
