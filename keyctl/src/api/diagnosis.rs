@@ -1,0 +1,73 @@
+//! Says in words why a leg may not be heard, or hear.
+
+use std::collections::HashMap;
+
+use mcx_link::{LastProblem, LegStatus, Withdrawn};
+
+use crate::events::explain;
+use crate::model::{LegRecord, RingName};
+use crate::plan::View;
+use crate::time::Time;
+
+/// An older drop says little about the present.
+const RECENT_MS: u64 = 30_000;
+
+/// Finds keys that legs lack. Many legs share a ring, so each is looked at once.
+pub struct KeyCheck<'a> {
+    view: View<'a>,
+    faults: HashMap<&'a RingName, Option<String>>,
+}
+
+impl<'a> KeyCheck<'a> {
+    pub fn new(view: View<'a>) -> Self {
+        let faults = HashMap::new();
+        Self { view, faults }
+    }
+
+    pub fn of(&mut self, leg: &'a LegRecord) -> Option<String> {
+        let view = self.view;
+        let optional = |name: &RingName| match &leg.spec.media {
+            mcx_link::MediaKeys::Group { also_accept, .. } => also_accept.contains(&name.id()),
+            _ => false,
+        };
+        // A member that was given no floor address may well have no use for a CSK.
+        let unused = |name: &RingName| {
+            matches!(name, RingName::Csk(_) | RingName::Multicast(_)) && leg.spec.floor.is_none()
+        };
+        let needed = leg.rings.iter().filter(|n| !optional(n) && !unused(n));
+        let faults = needed.filter_map(|name| {
+            let known = self.faults.entry(name);
+            known.or_insert_with(|| fault(view, name)).clone()
+        });
+        faults.reduce(|all, next| format!("{all}; {next}"))
+    }
+}
+
+fn fault(view: View, name: &RingName) -> Option<String> {
+    let missing = match name {
+        RingName::Gmk(group) => format!("no GMK of {group} has arrived"),
+        RingName::Csk(user) => format!("no CSK of {user} has arrived"),
+        RingName::Multicast(group) => format!("no MuSiK or MKFC of {group} has arrived"),
+        RingName::Key(id) => format!("key {id} has not arrived"),
+        RingName::Own { .. } => return None,
+    };
+    let ring = view.state.ring(name, view.now)?;
+    let soonest = ring.keys.iter().map(|key| key.active_from).min();
+    Some(match (soonest, ring.withdrawn.first()) {
+        (Some(from), _) if from <= view.now => return None,
+        (_, Some((id, Withdrawn::Revoked))) => format!("key {id} is revoked"),
+        (Some(from), _) => format!("its key is not active until {}", Time(from)),
+        (None, Some((id, Withdrawn::Expired))) => format!("key {id} has expired"),
+        (None, None) => missing,
+    })
+}
+
+/// What the relay saw go wrong just now.
+pub fn recent_drop(status: &LegStatus) -> Option<String> {
+    let LastProblem {
+        reason,
+        key_id,
+        ms_ago,
+    } = status.last_problem?;
+    (ms_ago < RECENT_MS).then(|| explain(reason, key_id))
+}

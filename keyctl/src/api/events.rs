@@ -1,0 +1,43 @@
+//! `/v1/events`.
+
+use std::convert::Infallible;
+
+use axum::http::HeaderMap;
+use axum::response::IntoResponse;
+use axum::response::sse::{self, KeepAlive, Sse};
+use futures_util::{StreamExt, stream};
+
+use super::Shared;
+use crate::events::Reader;
+use crate::problem::{Cause, Problem};
+
+const MAX_READERS: usize = 256;
+
+/// Follow what happens, as server-sent events.
+#[utoipa::path(get, path = "/v1/events", tag = "operation",
+    params(("Last-Event-ID" = Option<u64>, Header, description = "Resume after this event; 0 for all that are kept")),
+    responses((status = 200, description = "An endless stream", body = String, content_type = "text/event-stream")))]
+pub async fn read_events(app: Shared, headers: HeaderMap) -> Result<impl IntoResponse, Problem> {
+    let last = headers.get("last-event-id").filter(|id| !id.is_empty());
+    let last = last.map(|id| {
+        let id = id.to_str().ok().and_then(|id| id.parse().ok());
+        id.ok_or_else(|| {
+            Cause::Malformed
+                .because("is not an event's id")
+                .within("Last-Event-ID")
+        })
+    });
+    if app.history.readers() >= MAX_READERS {
+        return Err(Cause::Limit.because(format_args!("{MAX_READERS} clients are reading events")));
+    }
+    let read = |mut reader: Reader| async { Some((stream::iter(reader.read().await?), reader)) };
+    let events = stream::unfold(app.history.reader(last.transpose()?), read).flatten();
+    let events = events.map(|(id, event)| {
+        let frame = sse::Event::default().id(id.to_string());
+        frame.event(&event.kind).data(&event.json)
+    });
+    // Some clients and proxies show nothing, not even the head, before a first byte of the body.
+    let opening = stream::iter([sse::Event::default().comment("events follow")]);
+    let frames = opening.chain(events).map(Ok::<_, Infallible>);
+    Ok(Sse::new(frames).keep_alive(KeepAlive::default()))
+}

@@ -1,0 +1,129 @@
+//! Accepts connections, with TLS if it is configured.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, ensure};
+use axum::Router;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
+
+use crate::files;
+use crate::settings::Settings;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Also ends idle connections, so it is longer than clients' pools keep theirs.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(120);
+const MAX_HEAD_LEN: usize = 64 << 10;
+const MAX_PEM_LEN: usize = 1 << 20;
+
+pub struct Listener {
+    socket: TcpListener,
+    tls: Option<TlsAcceptor>,
+    places: Arc<Semaphore>,
+}
+
+impl Listener {
+    pub async fn bind(Settings { api, limits, .. }: &Settings) -> anyhow::Result<Self> {
+        let files = api
+            .tls_certificate_file
+            .as_ref()
+            .zip(api.tls_key_file.as_ref());
+        let tls = files.map(|(chain, key)| acceptor(chain, key)).transpose()?;
+        let socket = TcpListener::bind(api.listen).await;
+        Ok(Self {
+            socket: socket.with_context(|| format!("api.listen: cannot use {}", api.listen))?,
+            tls,
+            places: Arc::new(Semaphore::new(limits.connections)),
+        })
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()
+    }
+
+    /// Connections beyond the limit wait in the kernel's queue.
+    pub async fn serve(self, router: Router) {
+        while let Ok(place) = self.places.clone().acquire_owned().await {
+            match self.socket.accept().await {
+                Ok((stream, peer)) => {
+                    let (tls, router) = (self.tls.clone(), router.clone());
+                    tokio::spawn(async move {
+                        if let Err(error) = connect(stream, peer, tls, router).await {
+                            tracing::debug!(%peer, %error, "a connection failed");
+                        }
+                        drop(place);
+                    });
+                }
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    tokio::time::sleep(Duration::from_millis(500)).await;
+                }
+            }
+        }
+    }
+}
+
+async fn connect(
+    stream: TcpStream,
+    peer: SocketAddr,
+    tls: Option<TlsAcceptor>,
+    router: Router,
+) -> anyhow::Result<()> {
+    stream.set_nodelay(true)?;
+    // Finds a reader of events whose host has gone.
+    rustix::net::sockopt::set_socket_keepalive(&stream, true)?;
+    match tls {
+        Some(tls) => {
+            let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await??;
+            converse(stream, peer, router).await
+        }
+        None => converse(stream, peer, router).await,
+    }
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: SocketAddr,
+    router: Router,
+) -> anyhow::Result<()> {
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(move |mut request: hyper::Request<_>| {
+        request.extensions_mut().insert(peer);
+        router.call(request)
+    });
+    let connection = hyper::server::conn::http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIMEOUT)
+        .max_buf_size(MAX_HEAD_LEN)
+        .serve_connection(TokioIo::new(stream), service);
+    Ok(connection.await?)
+}
+
+fn acceptor(chain_file: &Path, key_file: &Path) -> anyhow::Result<TlsAcceptor> {
+    let chain = files::read_text(chain_file, MAX_PEM_LEN)?;
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(chain.as_bytes()).collect();
+    let chain = chain.unwrap_or_default();
+    let (chain_name, key_name) = (chain_file.display(), key_file.display());
+    ensure!(!chain.is_empty(), "{chain_name} holds no PEM certificate");
+    let key = PrivateKeyDer::from_pem_slice(files::read_secret(key_file)?.as_bytes())
+        .map_err(|_| anyhow!("{key_name} holds no unencrypted PEM private key"))?;
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let config = rustls::ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(chain, key)
+        .with_context(|| format!("cannot use {chain_name} with {key_name}"))?;
+    Ok(TlsAcceptor::from(Arc::new(config)))
+}

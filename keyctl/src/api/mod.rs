@@ -1,0 +1,143 @@
+//! The HTTP API.
+
+mod auth;
+mod calls;
+mod diagnosis;
+mod documents;
+mod events;
+mod extract;
+mod issue;
+mod keys;
+mod listen;
+mod mikey;
+mod status;
+mod views;
+
+use std::sync::Arc;
+
+use axum::body::Bytes;
+use axum::http::{Method, StatusCode, header};
+use axum::routing::get;
+use axum::{Router, middleware};
+use tokio::sync::watch;
+use utoipa::OpenApi;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::{self, ContentBuilder, Ref, ResponseBuilder};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+pub use self::auth::Token;
+pub use self::listen::Listener;
+use crate::engine::Handle;
+use crate::events::History;
+use crate::identity::{Identities, Pool};
+use crate::plan::Put;
+use crate::problem::{Cause, Problem};
+use crate::settings::Settings;
+use crate::telemetry::Metrics;
+
+/// What handlers share.
+pub struct App {
+    pub settings: Arc<Settings>,
+    pub token: Token,
+    pub engine: Handle,
+    pub history: History,
+    pub metrics: Arc<Metrics>,
+    pub pool: Pool,
+    /// Can be replaced at any time. Work that has begun keeps the one that it took.
+    pub identities: watch::Sender<Arc<Identities>>,
+}
+
+impl App {
+    fn identities(&self) -> Arc<Identities> {
+        self.identities.borrow().clone()
+    }
+}
+
+type Shared = axum::extract::State<Arc<App>>;
+
+#[derive(OpenApi)]
+#[openapi(
+    info(
+        title = "mcx keyctl",
+        description = "Calls, legs and keys of an MCPTT media relay."
+    ),
+    security(("token" = [])),
+    components(schemas(Problem))
+)]
+struct Description;
+
+pub fn router(app: Arc<App>) -> Router {
+    let (guarded, mut description) = OpenApiRouter::with_openapi(Description::openapi())
+        .routes(routes!(calls::list_calls))
+        .routes(routes!(
+            calls::put_call,
+            calls::get_call,
+            calls::delete_call
+        ))
+        .routes(routes!(calls::put_leg, calls::get_leg, calls::delete_leg))
+        .routes(routes!(calls::order_floor))
+        .routes(routes!(mikey::post_mikey))
+        .routes(routes!(keys::list_keys, issue::generate_key, keys::log_off))
+        .routes(routes!(keys::put_key, keys::get_key, keys::revoke_key))
+        .routes(routes!(issue::issue_messages))
+        .routes(routes!(documents::post_documents))
+        .routes(routes!(documents::get_group, documents::delete_group))
+        .routes(routes!(events::read_events))
+        .routes(routes!(status::get_status))
+        .routes(routes!(status::drain))
+        .split_for_parts();
+    let (open, probes) = OpenApiRouter::new()
+        .routes(routes!(status::metrics))
+        .routes(routes!(status::healthz))
+        .routes(routes!(status::readyz))
+        .split_for_parts();
+    description.merge(probes);
+    let description = Bytes::from(complete(description));
+    let describe = async move || ([(header::CONTENT_TYPE, "application/json")], description);
+    guarded
+        .route("/openapi.json", get(describe))
+        .method_not_allowed_fallback(wrong_method)
+        .fallback(async || Cause::NotFound.because("there is no such route; see /openapi.json"))
+        .layer(middleware::from_fn_with_state(app.clone(), auth::guard))
+        .merge(open.method_not_allowed_fallback(wrong_method))
+        .with_state(app)
+}
+
+async fn wrong_method(method: Method) -> Problem {
+    Cause::Method.because(format_args!("this route does not take {method}"))
+}
+
+/// Adds what holds for every route.
+fn complete(mut description: openapi::OpenApi) -> String {
+    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    let components = description.components.get_or_insert_default();
+    components.add_security_scheme("token", bearer);
+    let content = ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem")));
+    let refusal = ResponseBuilder::new()
+        .description("A refusal. Nothing was changed.")
+        .content("application/problem+json", content.build())
+        .build();
+    for path in description.paths.paths.values_mut() {
+        let operations = [
+            &mut path.get,
+            &mut path.put,
+            &mut path.post,
+            &mut path.delete,
+        ];
+        for operation in operations.into_iter().flatten() {
+            let responses = &mut operation.responses.responses;
+            responses.insert("default".into(), refusal.clone().into());
+        }
+    }
+    description.to_json().expect("it has only string keys")
+}
+
+impl From<Put> for StatusCode {
+    fn from(put: Put) -> Self {
+        match put {
+            Put::New => Self::CREATED,
+            Put::Existing => Self::OK,
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! One connection to the relay.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::time::Duration;
+
+use anyhow::{bail, ensure};
+use mcx_link::{
+    Addresses, CallId, Down, KeyTag, LegId, Refusal, RefusalKind, RelayInfo, Reply, Request, Up,
+};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::UnixStream;
+use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::{Notify, mpsc, oneshot};
+use zeroize::Zeroizing;
+
+use crate::events::{Event, History, explain};
+use crate::problem::{Cause, Problem};
+use crate::settings;
+
+/// A relay that leaves a request unanswered for this long counts as gone.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
+const FRAMES_PER_WRITE: usize = 256;
+
+pub type Answer = Result<Reply, Refusal>;
+type Frame = Zeroizing<Vec<u8>>;
+
+/// The connection ended before the relay answered.
+#[derive(Clone, Copy, Debug)]
+pub struct Lost;
+
+impl From<Lost> for Problem {
+    fn from(Lost: Lost) -> Self {
+        Cause::RelayAway.because("the relay did not answer")
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        let cause = match refusal.kind {
+            RefusalKind::Invalid => Cause::Invalid,
+            RefusalKind::NotFound => Cause::NotFound,
+            RefusalKind::Conflict => Cause::Conflict,
+            RefusalKind::PortsTaken | RefusalKind::Limit => Cause::Limit,
+            RefusalKind::Draining => Cause::Draining,
+        };
+        let problem = cause.because(refusal.detail);
+        match refusal.field {
+            Some(field) => problem.within(&field),
+            None => problem,
+        }
+    }
+}
+
+/// What the relay has told the engine. Later news replaces earlier, so that this stays bounded
+/// and reading the link never waits for the engine.
+#[derive(Default)]
+pub struct News {
+    pub learnt: HashMap<(CallId, LegId), Addresses>,
+    pub indexes_wanted: HashMap<KeyTag, u32>,
+}
+
+pub struct Connection {
+    frames: mpsc::UnboundedSender<Frame>,
+    info: OnceLock<RelayInfo>,
+    shared: Mutex<Shared>,
+    closing: Notify,
+    history: History,
+    wake_engine: Box<dyn Fn() + Send + Sync>,
+}
+
+#[derive(Default)]
+struct Shared {
+    next_id: u64,
+    waiting: HashMap<u64, oneshot::Sender<Answer>>,
+    news: Option<News>,
+    closed: Option<String>,
+}
+
+impl Connection {
+    /// Connects and says hello. `None` means that nothing listens.
+    pub async fn dial(
+        settings: &settings::Link,
+        history: History,
+        wake_engine: impl Fn() + Send + Sync + 'static,
+    ) -> anyhow::Result<Option<Arc<Self>>> {
+        use io::ErrorKind::{ConnectionRefused, NotFound};
+        let stream = match UnixStream::connect(&settings.socket).await {
+            Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => return Ok(None),
+            stream => stream?,
+        };
+        let uid = stream.peer_cred()?.uid();
+        let trusted = match settings.peer_uid {
+            Some(allowed) => uid == allowed,
+            None => uid == 0 || uid == rustix::process::geteuid().as_raw(),
+        };
+        ensure!(trusted, "it runs as user {uid}; see link.peer_uid");
+        let (frames, outgoing) = mpsc::unbounded_channel();
+        let version = mcx_link::VERSION;
+        frames.send(mcx_link::encode(&Down::Hello { version })?)?;
+        let connection = Arc::new(Self {
+            frames,
+            info: OnceLock::new(),
+            shared: Mutex::default(),
+            closing: Notify::new(),
+            history,
+            wake_engine: Box::new(wake_engine),
+        });
+        tokio::spawn(connection.clone().run(stream, outgoing));
+        Ok(Some(connection))
+    }
+
+    /// Known once the relay has said hello.
+    pub fn info(&self) -> Option<&RelayInfo> {
+        self.info.get()
+    }
+
+    /// Why the connection ended, if it has.
+    pub fn closed(&self) -> Option<String> {
+        self.shared().closed.clone()
+    }
+
+    pub fn take_news(&self) -> Option<News> {
+        self.shared().news.take()
+    }
+
+    pub fn close(&self, why: impl ToString) {
+        let mut shared = self.shared();
+        shared.closed.get_or_insert_with(|| why.to_string());
+        shared.waiting.clear();
+        self.closing.notify_one();
+        (self.wake_engine)();
+    }
+
+    /// Sends at once, so that requests can be pipelined. The answer need not be awaited.
+    pub fn request(
+        self: &Arc<Self>,
+        request: Request,
+    ) -> impl Future<Output = Result<Answer, Lost>> + use<> {
+        let (answer, answered) = oneshot::channel();
+        let mut shared = self.shared();
+        shared.next_id += 1;
+        let id = shared.next_id;
+        match mcx_link::encode(&Down::Request { id, request }) {
+            Ok(frame) => {
+                if shared.closed.is_none() && self.frames.send(frame).is_ok() {
+                    shared.waiting.insert(id, answer);
+                }
+            }
+            Err(error) => drop(answer.send(Err(Refusal {
+                kind: RefusalKind::Limit,
+                leg: None,
+                field: None,
+                detail: error.to_string(),
+            }))),
+        }
+        let connection = self.clone();
+        async move {
+            let Ok(answer) = tokio::time::timeout(REPLY_TIMEOUT, answered).await else {
+                connection.close("it stopped answering");
+                return Err(Lost);
+            };
+            answer.map_err(|_| Lost)
+        }
+    }
+
+    /// Sends a request whose answer changes nothing.
+    pub fn tell(self: &Arc<Self>, request: Request) {
+        drop(self.request(request));
+    }
+
+    fn shared(&self) -> MutexGuard<'_, Shared> {
+        self.shared.lock().expect("no holder of this lock panics")
+    }
+
+    async fn run(self: Arc<Self>, stream: UnixStream, outgoing: mpsc::UnboundedReceiver<Frame>) {
+        let (reader, writer) = stream.into_split();
+        tokio::select! {
+            Err(error) = self.read(reader) => self.close(error),
+            Err(error) = write(writer, outgoing) => self.close(error),
+            () = self.closing.notified() => {}
+        }
+    }
+
+    async fn read(&self, reader: OwnedReadHalf) -> anyhow::Result<()> {
+        let mut reader = BufReader::with_capacity(64 << 10, reader);
+        let Up::Hello { version, relay } = mcx_link::decode(&read_frame(&mut reader).await?)?
+        else {
+            bail!("it did not say hello");
+        };
+        let ours = mcx_link::VERSION;
+        ensure!(version == ours, "its link version is {version}, not {ours}");
+        ensure!(!relay.advertised.is_empty(), "it advertises no address");
+        self.info.get_or_init(|| relay);
+        (self.wake_engine)();
+        loop {
+            // What cannot be read is skipped: a newer relay may have more to tell.
+            if let Ok(message) = mcx_link::decode(&read_frame(&mut reader).await?) {
+                self.receive(message);
+            }
+        }
+    }
+
+    fn receive(&self, message: Up) {
+        match message {
+            Up::Hello { .. } => {}
+            Up::Reply { id, result } => {
+                if let Some(answer) = self.shared().waiting.remove(&id) {
+                    drop(answer.send(result));
+                }
+            }
+            Up::IndexesLow { key, wanted } => self.note(|news| {
+                news.indexes_wanted.insert(key, wanted);
+            }),
+            Up::Event(event) => self.receive_event(event),
+        }
+    }
+
+    fn receive_event(&self, event: mcx_link::Event) {
+        use mcx_link::Event::{Floor, Learnt, Lost, Problem};
+        self.history.publish(&match event {
+            Learnt {
+                call,
+                leg,
+                addresses,
+            } => {
+                return self.note(|news| {
+                    news.learnt.insert((call, leg), addresses);
+                });
+            }
+            Floor {
+                call,
+                leg,
+                user,
+                change,
+            } => Event::floor(call, leg, user, change),
+            Problem {
+                call,
+                leg,
+                reason,
+                key_id,
+                ssrc,
+            } => Event::MediaProblem {
+                call,
+                leg,
+                reason,
+                detail: explain(reason, key_id),
+                key_id,
+                ssrc: ssrc.map(|ssrc| ssrc.0),
+            },
+            Lost { count } => Event::EventsLost { count: Some(count) },
+        });
+    }
+
+    fn note(&self, add: impl FnOnce(&mut News)) {
+        let mut shared = self.shared();
+        if shared.news.is_none() {
+            (self.wake_engine)();
+        }
+        add(shared.news.get_or_insert_default());
+    }
+}
+
+async fn read_frame(reader: &mut (impl AsyncRead + Unpin)) -> anyhow::Result<Vec<u8>> {
+    let mut header = [0; mcx_link::HEADER_LEN];
+    if reader.read_exact(&mut header).await.is_err() {
+        bail!("it closed the connection");
+    }
+    let mut body = vec![0; mcx_link::frame_len(header)?];
+    reader.read_exact(&mut body).await?;
+    Ok(body)
+}
+
+async fn write(
+    mut writer: OwnedWriteHalf,
+    mut outgoing: mpsc::UnboundedReceiver<Frame>,
+) -> io::Result<()> {
+    let mut frames = Vec::new();
+    while outgoing.recv_many(&mut frames, FRAMES_PER_WRITE).await > 0 {
+        // Not a `BufWriter`, whose buffer would keep the keys.
+        let len = frames.iter().map(|frame| frame.len()).sum();
+        let mut bytes = Zeroizing::new(Vec::with_capacity(len));
+        frames.drain(..).for_each(|f| bytes.extend_from_slice(&f));
+        writer.write_all(&bytes).await?;
+    }
+    Ok(())
+}

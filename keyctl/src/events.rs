@@ -1,0 +1,289 @@
+//! What happened, for `/v1/events` and the audit log.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use mcx_keys::{KeyId, KeyType};
+use mcx_link::{Addresses, CallId, DropReason, FloorChange, LegId};
+use serde::Serialize;
+use serde_json::{Map, Value};
+use tokio::sync::watch;
+
+use crate::model::{KeyRecord, Signer, Uri};
+use crate::time::{Time, wall_clock};
+
+/// The upper bits of an id count the sidecar's starts, so ids rise across restarts.
+const RUN_SHIFT: u32 = 40;
+/// The most that a reader takes at once, and so the most that a stalled one holds.
+const READ_BATCH: usize = 64;
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Event {
+    FloorGranted(Floor),
+    FloorQueued(Floor),
+    FloorDenied(Floor),
+    FloorRevoked(Floor),
+    FloorReleased(Floor),
+    FloorIdle(Floor),
+    FloorInactivity(Floor),
+    MediaProblem {
+        call: CallId,
+        leg: LegId,
+        reason: DropReason,
+        detail: String,
+        key_id: Option<KeyId>,
+        ssrc: Option<u32>,
+    },
+    AddressLearnt {
+        call: CallId,
+        leg: LegId,
+        #[serde(flatten)]
+        addresses: Addresses,
+    },
+    CallMoved {
+        call: CallId,
+        #[serde(flatten)]
+        addresses: Addresses,
+    },
+    /// A restarted relay refused a call, or one of its legs. It stays stored.
+    RestoreFailed {
+        call: CallId,
+        leg: Option<LegId>,
+        detail: String,
+    },
+    /// By a group document.
+    CallEnded {
+        call: CallId,
+        detail: String,
+    },
+    /// By a group document.
+    LegEnded {
+        call: CallId,
+        leg: LegId,
+        detail: String,
+    },
+    GroupChanged {
+        group: Uri,
+        #[serde(flatten)]
+        by: Actor,
+    },
+    GroupRemoved {
+        group: Uri,
+        #[serde(flatten)]
+        by: Actor,
+    },
+    KeyAdded(Key),
+    KeyChanged(Key),
+    KeyIssued(Key),
+    KeyActivated(Key),
+    KeyExpired(Key),
+    KeyRevoked(Key),
+    KeyPurged(Key),
+    RelayConnected,
+    RelayDisconnected,
+    /// `count` is missing where it is not known, as across a restart.
+    EventsLost {
+        count: Option<u64>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Floor {
+    call: CallId,
+    leg: Option<LegId>,
+    user: Option<Arc<str>>,
+    cause: Option<u16>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Key {
+    key_id: KeyId,
+    key_type: KeyType,
+    user: Option<Uri>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    groups: Vec<Uri>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub recipients: Vec<Uri>,
+    #[serde(flatten)]
+    by: Actor,
+}
+
+impl Key {
+    pub fn new(key: &KeyRecord, by: &Actor) -> Self {
+        Self {
+            key_id: key.id,
+            key_type: key.key_type,
+            user: key.user.clone(),
+            groups: key.groups.clone(),
+            recipients: Vec::new(),
+            by: by.clone(),
+        }
+    }
+}
+
+/// Who caused a change.
+#[derive(Clone, Debug, Serialize)]
+pub struct Actor {
+    by: Arc<str>,
+    peer: Option<SocketAddr>,
+    signer: Option<String>,
+}
+
+impl Actor {
+    /// The passing of time.
+    pub fn schedule() -> Self {
+        Self {
+            by: "schedule".into(),
+            peer: None,
+            signer: None,
+        }
+    }
+
+    /// A client of the API, known by the credential that it showed.
+    pub fn client(credential: &str, peer: SocketAddr) -> Self {
+        Self {
+            by: credential.into(),
+            peer: Some(peer),
+            signer: None,
+        }
+    }
+
+    /// This client, passing on what `signer` signed.
+    pub fn relaying(&self, signer: &Signer) -> Self {
+        Self {
+            signer: Some(signer.to_string()),
+            ..self.clone()
+        }
+    }
+}
+
+impl Event {
+    pub fn floor(
+        call: CallId,
+        leg: Option<LegId>,
+        user: Option<Arc<str>>,
+        change: FloorChange,
+    ) -> Self {
+        let (event, cause): (fn(Floor) -> Self, _) = match change {
+            FloorChange::Granted => (Self::FloorGranted, None),
+            FloorChange::Queued => (Self::FloorQueued, None),
+            FloorChange::Denied { cause } => (Self::FloorDenied, Some(cause)),
+            FloorChange::Revoked { cause } => (Self::FloorRevoked, Some(cause)),
+            FloorChange::Released => (Self::FloorReleased, None),
+            FloorChange::Idle => (Self::FloorIdle, None),
+            FloorChange::Inactivity => (Self::FloorInactivity, None),
+        };
+        event(Floor {
+            call,
+            leg,
+            user,
+            cause,
+        })
+    }
+
+    /// The event's JSON, with the time and without fields that have no value.
+    pub fn render(&self) -> Rendered {
+        let Ok(Value::Object(fields)) = serde_json::to_value(self) else {
+            unreachable!("an event serialises as an object");
+        };
+        let mut fields: Map<_, _> = fields.into_iter().filter(|(_, v)| !v.is_null()).collect();
+        fields.insert("time".into(), Time(wall_clock()).to_string().into());
+        Rendered {
+            kind: fields["type"].as_str().unwrap_or_default().into(),
+            audited: fields.contains_key("by"),
+            json: Value::Object(fields).to_string(),
+        }
+    }
+}
+
+pub struct Rendered {
+    pub kind: String,
+    pub json: String,
+    /// It names who caused it, and belongs in the audit log.
+    pub audited: bool,
+}
+
+/// A drop's cause, in words.
+pub fn explain(reason: DropReason, key_id: Option<KeyId>) -> String {
+    match (reason.explanation().strip_prefix("its key "), key_id) {
+        (Some(rest), Some(id)) => format!("key {id} {rest}"),
+        _ => format!("a packet was dropped because {}", reason.explanation()),
+    }
+}
+
+/// The latest events. Readers keep only their place in it.
+#[derive(Clone)]
+pub struct History(watch::Sender<Log>);
+
+struct Log {
+    capacity: usize,
+    /// The id of `events[0]`.
+    first: u64,
+    events: VecDeque<Arc<Rendered>>,
+}
+
+impl Log {
+    fn end(&self) -> u64 {
+        self.first + self.events.len() as u64
+    }
+}
+
+impl History {
+    pub fn new(run: u64, capacity: usize) -> Self {
+        Self(watch::Sender::new(Log {
+            capacity,
+            first: (run << RUN_SHIFT) + 1,
+            events: VecDeque::new(),
+        }))
+    }
+
+    pub fn publish(&self, event: &Event) -> Arc<Rendered> {
+        let event = Arc::new(event.render());
+        self.0.send_modify(|log| {
+            if log.events.len() == log.capacity {
+                log.events.pop_front();
+                log.first += 1;
+            }
+            log.events.push_back(event.clone());
+        });
+        event
+    }
+
+    /// Reads what follows the event `last`, or else what happens from now on.
+    pub fn reader(&self, last: Option<u64>) -> Reader {
+        Reader {
+            next: last.map_or_else(|| self.0.borrow().end(), |id| id.saturating_add(1)),
+            log: self.0.subscribe(),
+        }
+    }
+
+    pub fn readers(&self) -> usize {
+        self.0.receiver_count()
+    }
+}
+
+pub struct Reader {
+    log: watch::Receiver<Log>,
+    next: u64,
+}
+
+impl Reader {
+    /// Waits for events, and gives them with their ids. A gap is an `events_lost`.
+    pub async fn read(&mut self) -> Option<Vec<(u64, Arc<Rendered>)>> {
+        let next = self.next;
+        let log = self.log.wait_for(|log| log.end() != next).await.ok()?;
+        if !(log.first..log.end()).contains(&next) {
+            let same_run = next >> RUN_SHIFT == log.first >> RUN_SHIFT;
+            let count = log.first.checked_sub(next).filter(|_| same_run);
+            self.next = log.first;
+            let lost = Event::EventsLost { count }.render();
+            return Some(vec![(log.first - 1, Arc::new(lost))]);
+        }
+        let unread = log.events.range((next - log.first) as usize..).cloned();
+        let batch: Vec<_> = (next..).zip(unread).take(READ_BATCH).collect();
+        self.next += batch.len() as u64;
+        Some(batch)
+    }
+}

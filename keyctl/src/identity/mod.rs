@@ -1,0 +1,184 @@
+//! Our identity keys, the KMSs that we trust, and the MIKEY work that needs them.
+
+mod issue;
+mod pool;
+mod receive;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use mcx_documents::kms::{self, Response, Role};
+use mcx_link::UnixMillis;
+use mcx_mikey::{KeySet, Keyring, KmsCertificate};
+
+pub use self::issue::{Issue, Sender};
+pub use self::pool::Pool;
+pub use self::receive::{Hints, Received, Refused};
+use crate::time::SECOND;
+use crate::{files, settings};
+
+/// From 1900, where key periods are counted from, to 1970.
+const NTP_TO_UNIX: u64 = 2_208_988_800;
+
+/// Never changes: new certificates or key sets make a new one, which takes this one's place.
+#[derive(Default)]
+pub struct Identities {
+    keyring: Keyring,
+    /// Each certificate, with what its document says beside the keys.
+    authorities: Vec<(KmsCertificate, kms::Certificate)>,
+}
+
+/// `KmsResponse` documents, each with the name that errors give it.
+type Responses = Vec<(String, Response)>;
+
+impl Identities {
+    /// Takes the key sets of `settings.uris`, or all if there are none, unless they are revoked.
+    pub fn load(settings: &settings::Identity) -> anyhow::Result<Self> {
+        let uris = &settings.uris;
+        let identities = Self::new(&read(&settings.kms_files)?, |set| {
+            !set.validity.revoked && (uris.is_empty() || uris.contains(&set.user_uri))
+        })?;
+        let lacking = Vec::from_iter(uris.iter().filter(|uri| !identities.is_ours(uri)));
+        if !lacking.is_empty() {
+            let problem = format!("identity.kms_files hold no unrevoked key set for {lacking:?}");
+            ensure!(
+                lacking.len() < uris.len() || settings.kms_files.is_empty(),
+                problem
+            );
+            tracing::warn!("{problem}");
+        }
+        Ok(identities)
+    }
+
+    /// Everything in `files`, whatever its validity.
+    pub fn keyring_of(files: &[PathBuf]) -> anyhow::Result<Keyring> {
+        Ok(Self::new(&read(files)?, |_| true)?.keyring)
+    }
+
+    fn new(responses: &Responses, wanted: impl Fn(&kms::KeySet) -> bool) -> anyhow::Result<Self> {
+        let (mut authorities, mut key_sets) = (Vec::new(), Vec::new());
+        for (name, response) in responses {
+            for document in response.certificates() {
+                let certificate = KmsCertificate::new(
+                    &document.kms_uri,
+                    document.key_period,
+                    document.key_offset,
+                    &document.encryption_key,
+                    &document.authentication_key,
+                );
+                authorities.push((certificate.context(name.clone())?, document.clone()));
+            }
+        }
+        for (name, response) in responses {
+            for set in response.key_sets().iter().filter(|set| wanted(set)) {
+                let (user, period) = (&set.user_uri, set.period_number);
+                let which = || format!("{name}: the key set of {user:?} for period {period}");
+                key_sets.push(validate(set, &authorities).with_context(which)?);
+            }
+        }
+        let certificates = authorities.iter().map(|(kms, _)| kms.clone());
+        Ok(Self {
+            keyring: Keyring::new(certificates, key_sets),
+            authorities,
+        })
+    }
+
+    fn uris(&self) -> impl Iterator<Item = &str> {
+        let key_sets = self.keyring.key_sets().iter();
+        key_sets.map(|set| set.identity().uri())
+    }
+
+    fn is_ours(&self, uri: &str) -> bool {
+        self.uris().any(|own| own == uri)
+    }
+
+    /// What is said of `kms`, if it is in force. A revocation outweighs any other copy.
+    fn authority(&self, kms: &KmsCertificate, now: UnixMillis) -> Option<&kms::Certificate> {
+        let now = jiff::Timestamp::from_millisecond(now as i64).ok()?;
+        let copies = self.authorities.iter().filter(|(known, _)| known == kms);
+        let copies = copies.map(|(_, document)| document);
+        let revoked = copies.clone().any(|document| document.validity.revoked);
+        let valid = copies.filter(|document| !revoked && document.validity.holds_at(now));
+        valid.min_by_key(|document| document.role != Role::Root)
+    }
+
+    /// When the first of our identities runs out of key periods.
+    pub fn expiry(&self) -> Option<UnixMillis> {
+        let end = |set: &KeySet| {
+            let (kms, number) = (set.identity().kms(), set.identity().period_number());
+            let since_offset = number.saturating_add(1).saturating_mul(kms.period());
+            let since_1900 = since_offset.saturating_add(kms.offset());
+            since_1900
+                .saturating_sub(NTP_TO_UNIX)
+                .saturating_mul(SECOND)
+        };
+        let last_of = |uri| {
+            let sets = self.keyring.key_sets().iter();
+            sets.filter(|set| set.identity().uri() == uri)
+                .map(end)
+                .max()
+        };
+        self.uris().filter_map(last_of).min()
+    }
+}
+
+fn read(paths: &[PathBuf]) -> anyhow::Result<Responses> {
+    let named = |path: &PathBuf| Ok((path.display().to_string(), read_response(path)?));
+    paths.iter().map(named).collect()
+}
+
+fn read_response(path: &Path) -> anyhow::Result<Response> {
+    let bytes = files::read(path, mcx_documents::MAX_SIZE)?;
+    let response = Response::parse(&bytes, &[]).with_context(|| path.display().to_string())?;
+    match &response.message {
+        kms::Message::Error { text, .. } => {
+            bail!("{} holds only the KMS's error {text:?}", path.display())
+        }
+        kms::Message::CertCache { refused, .. } => {
+            for error in refused {
+                tracing::warn!(file = ?path, "a certificate is left out: {error}");
+            }
+        }
+        _ => {}
+    }
+    Ok(response)
+}
+
+/// A KMS that has changed its keys has more than one certificate, so each is tried.
+fn validate(
+    set: &kms::KeySet,
+    authorities: &[(KmsCertificate, kms::Certificate)],
+) -> anyhow::Result<KeySet> {
+    let signing = set.signing.as_ref();
+    let signing = signing.map(|keys| (&keys.ssk.expose()[..], &keys.pvt[..]));
+    let rsk = set.decryption_key.expose();
+    let mut result = None;
+    for (kms, _) in authorities
+        .iter()
+        .filter(|(kms, _)| kms.uri() == set.kms_uri)
+    {
+        match KeySet::new(kms, &set.user_uri, set.period_number, rsk, signing) {
+            Ok(key_set) => return Ok(key_set),
+            Err(error) => result = Some(error),
+        }
+    }
+    match result {
+        Some(error) => Err(error.into()),
+        None => bail!(
+            "no file holds the certificate of its KMS, {:?}",
+            set.kms_uri
+        ),
+    }
+}
+
+/// Whether `uri` is in one of the domains that a certificate lists, or below one.
+fn in_domains(certificate: &kms::Certificate, uri: &str) -> bool {
+    let address = uri.split([';', '?']).next().unwrap_or(uri);
+    let host = match address.rsplit_once('@') {
+        Some((_, host)) => host,
+        None => address.split_once(':').map_or(address, |(_, host)| host),
+    };
+    let host = format!(".{}", host.split(':').next().unwrap_or(host)).to_ascii_lowercase();
+    let mut domains = certificate.domains.iter();
+    domains.any(|domain| host.ends_with(&format!(".{}", domain.to_ascii_lowercase())))
+}

@@ -1,0 +1,263 @@
+//! Making, changing and ending calls and legs.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use mcx_keys::KeyType;
+use mcx_link::{CallId, CallSpec, FloorControl, LegId, LegSpec, MAX_LEGS, MediaMode, Request};
+use mcx_srtp::Ssrc;
+
+use super::leg::{Leg, may_control};
+use super::policy::Policy;
+use super::{Change, Planned, Put, View};
+use crate::model::{CallRecord, CallRequest, FloorMode, LegRecord, LegRequest, Media, check_id};
+use crate::problem::{Cause, Problem};
+use crate::state::{Call, Write};
+
+pub type Legs = BTreeMap<LegId, Arc<LegRecord>>;
+
+/// `floor_ssrc` serves if the call is new.
+pub fn put_call(view: View, id: &CallId, request: &CallRequest, floor_ssrc: Ssrc) -> Planned<Put> {
+    let policy = Policy::held(view);
+    let old = view.state.calls().get(id);
+    check_call(request, old)?;
+    policy.check_enabled(request.group.as_ref())?;
+    let record = CallRecord {
+        group: request.group.clone(),
+        private: request.private.clone(),
+        spec: Arc::new(CallSpec {
+            media: media(policy, request),
+            floor_control: floor_control(request),
+            floor: floor_server(policy, request).map_err(|p| p.within("floor_server"))?,
+            floor_ssrc: old.map_or(floor_ssrc, |old| old.record.spec.floor_ssrc),
+            rtp_port_only: request.rtp_port_only,
+        }),
+        place: old.and_then(|old| old.record.place.clone()),
+    };
+    let kept = old.iter().flat_map(|old| &old.legs);
+    let requests: Vec<_> = match &request.legs {
+        Some(legs) => legs.iter().collect(),
+        None => kept.map(|(id, leg)| (id, &leg.request)).collect(),
+    };
+    let legs = resolve_legs(policy, &record, &requests, old)?;
+    let participants = legs.values().filter(|leg| leg.is_participant()).count();
+    if participants > old.map_or(0, |old| old.participants) {
+        policy.check_participants(record.group.as_ref(), participants)?;
+    }
+    Ok((replace(id, old, record, legs), Put::over(old)))
+}
+
+fn check_call(request: &CallRequest, old: Option<&Call>) -> Result<(), Problem> {
+    let refuse = |field, detail| Err(Problem::invalid(field, detail));
+    if request.follow_grants && request.floor_control != Some(FloorMode::External) {
+        return refuse("follow_grants", "needs floor_control external");
+    }
+    if request.rtp_port_only && request.floor_control != Some(FloorMode::None) {
+        return refuse("rtp_port_only", "needs floor_control none");
+    }
+    if old.is_some_and(|old| old.record.spec.rtp_port_only != request.rtp_port_only) {
+        let problem = Cause::Conflict.because("cannot change while the call lasts");
+        return Err(problem.within("rtp_port_only"));
+    }
+    let Some(private) = &request.private else {
+        return Ok(());
+    };
+    let lacks_initiator =
+        |legs: &BTreeMap<_, _>| legs.len() >= 2 && !legs.contains_key(&private.initiator);
+    match private.key_id {
+        _ if request.group.is_some() => refuse("group", "a private call has no group"),
+        _ if request.legs.as_ref().is_some_and(lacks_initiator) => {
+            refuse("private.initiator", "is not one of the legs")
+        }
+        Some(id) if id.key_type() != Some(KeyType::Pck) => {
+            refuse("private.key_id", "a PCK-ID begins with 1")
+        }
+        None if request.media == Some(Media::Verified) => {
+            refuse("private.key_id", "is needed for a verified call")
+        }
+        _ => Ok(()),
+    }
+}
+
+fn media(policy: Policy, request: &CallRequest) -> MediaMode {
+    let document = policy.document(request.group.as_ref());
+    let keyless =
+        request.private.is_some() || document.is_some_and(|doc| !doc.policy.protect_media);
+    match request.media {
+        Some(Media::Opaque) => MediaMode::Opaque,
+        None if keyless => MediaMode::Opaque,
+        _ => MediaMode::Verified,
+    }
+}
+
+fn floor_control(request: &CallRequest) -> FloorControl {
+    let follow_grants = request.follow_grants;
+    match request.floor_control {
+        None | Some(FloorMode::Server) => FloorControl::Server,
+        Some(FloorMode::External) => FloorControl::External { follow_grants },
+        Some(FloorMode::None) => FloorControl::None,
+    }
+}
+
+fn floor_server(policy: Policy, request: &CallRequest) -> Result<mcx_floor::Config, Problem> {
+    let mut config = policy.view.settings.floor_server.clone();
+    config.temporary_group |= !policy.constituents(request.group.as_ref()).is_empty();
+    if let Some(fields) = &request.floor_server {
+        let mut merged = serde_json::to_value(config).expect("settings have only string keys");
+        for (name, value) in fields {
+            merged[name] = value.clone();
+        }
+        config = crate::json::convert(merged)?;
+    }
+    let invalid = |error: mcx_floor::ConfigError| Problem::invalid(error.field(), error);
+    config.validate().map_err(invalid).map(|()| config)
+}
+
+fn resolve_legs(
+    policy: Policy,
+    call: &CallRecord,
+    requests: &[(&LegId, &LegRequest)],
+    old: Option<&Call>,
+) -> Result<Legs, Problem> {
+    if requests.len() > MAX_LEGS {
+        let detail = format_args!("a call has at most {MAX_LEGS} legs");
+        return Err(Problem::invalid("legs", detail));
+    }
+    let controller = choose_controller(call, requests, old)?;
+    let resolve = |&(id, request): &(&LegId, &LegRequest)| {
+        check_id(id.as_str()).map_err(|detail| Problem::invalid("legs", detail))?;
+        let leg = Leg {
+            policy,
+            call,
+            id,
+            request,
+            old: old.and_then(|old| old.legs.get(id)).map(Arc::as_ref),
+            controller: controller == Some(id),
+        };
+        let record = leg.resolve().map_err(|p| p.within(&format!("legs.{id}")))?;
+        Ok((id.clone(), Arc::new(record)))
+    };
+    requests.iter().map(resolve).collect()
+}
+
+/// The leg that says so, else the one that has been it, else the only one with an SPK.
+fn choose_controller<'a>(
+    call: &CallRecord,
+    requests: &[(&'a LegId, &LegRequest)],
+    old: Option<&Call>,
+) -> Result<Option<&'a LegId>, Problem> {
+    let those = |test: &dyn Fn(&LegRequest) -> bool| {
+        Vec::from_iter(requests.iter().filter(|leg| test(leg.1)).map(|leg| leg.0))
+    };
+    let stated = those(&|leg| leg.controller == Some(true));
+    let candidates = those(&|leg| may_control(call, leg));
+    let before = old.and_then(|old| old.controller.as_ref());
+    match (&stated[..], &candidates[..]) {
+        ([first, second, ..], _) => Err(one_controller(first).within(&format!("legs.{second}"))),
+        ([only], _) | ([], [only]) => Ok(Some(only)),
+        _ => Ok(candidates.into_iter().find(|id| Some(*id) == before)),
+    }
+}
+
+fn one_controller(other: &LegId) -> Problem {
+    let detail = format_args!("leg {other} is already the call's controller");
+    Problem::invalid("controller", detail)
+}
+
+/// Writes what differs, and gives the relay the whole call.
+pub fn replace(id: &CallId, old: Option<&Call>, record: CallRecord, legs: Legs) -> Change {
+    let mut writes = Vec::new();
+    let mut specs = BTreeMap::new();
+    let spec = record.spec.clone();
+    if old.is_none_or(|old| *old.record != record) {
+        writes.push(Write::Call(id.clone(), Some(Arc::new(record))));
+    }
+    let before = old.iter().flat_map(|old| old.legs.keys());
+    let gone = before.filter(|leg| !legs.contains_key(leg));
+    writes.extend(gone.map(|leg| Write::Leg(id.clone(), leg.clone(), None)));
+    for (leg_id, leg) in legs {
+        let before = old.and_then(|old| old.legs.get(&leg_id));
+        specs.insert(leg_id.clone(), spec_to_send(&leg, before.is_none()));
+        if before != Some(&leg) {
+            writes.push(Write::Leg(id.clone(), leg_id, Some(leg)));
+        }
+    }
+    let order = Request::PutCall {
+        id: id.clone(),
+        spec,
+        legs: specs,
+        ports: None,
+    };
+    ordered(writes, order)
+}
+
+/// Only a leg that is joining makes its implicit request, so the stored spec never has it.
+fn spec_to_send(leg: &LegRecord, joining: bool) -> Arc<LegSpec> {
+    let mut spec = leg.spec.clone();
+    if joining && leg.request.implicit_request {
+        Arc::make_mut(&mut spec).implicit_request = true;
+    }
+    spec
+}
+
+fn ordered(writes: Vec<Write>, order: Request) -> Change {
+    Change {
+        writes,
+        orders: vec![order],
+        ..Change::default()
+    }
+}
+
+pub fn delete_call(view: View, id: &CallId) -> Result<Change, Problem> {
+    let legs = view.call(id)?.legs.keys();
+    let legs = legs.map(|leg| Write::Leg(id.clone(), leg.clone(), None));
+    let writes = legs.chain([Write::Call(id.clone(), None)]).collect();
+    Ok(ordered(writes, Request::DeleteCall { id: id.clone() }))
+}
+
+/// Costs the same however many legs the call has.
+pub fn put_leg(view: View, call_id: &CallId, id: &LegId, request: &LegRequest) -> Planned<Put> {
+    let (policy, call) = (Policy::held(view), view.call(call_id)?);
+    let old = call.legs.get(id).map(Arc::as_ref);
+    if old.is_none() && call.legs.len() >= MAX_LEGS {
+        return Err(Cause::Limit.because(format_args!("a call has at most {MAX_LEGS} legs")));
+    }
+    let other = call.controller.as_ref().filter(|other| *other != id);
+    let controller = match (request.controller, other) {
+        (Some(true), Some(other)) => return Err(one_controller(other)),
+        (Some(stated), _) => stated,
+        (None, _) => other.is_none() && may_control(&call.record, request),
+    };
+    let leg = Leg {
+        policy,
+        call: &call.record,
+        id,
+        request,
+        old,
+        controller,
+    }
+    .resolve()?;
+    if leg.is_participant() && !old.is_some_and(LegRecord::is_participant) {
+        policy.check_participants(call.record.group.as_ref(), call.participants + 1)?;
+    }
+    let order = Request::PutLeg {
+        call: call_id.clone(),
+        id: id.clone(),
+        spec: spec_to_send(&leg, old.is_none()),
+    };
+    let write =
+        (old != Some(&leg)).then(|| Write::Leg(call_id.clone(), id.clone(), Some(Arc::new(leg))));
+    Ok((ordered(Vec::from_iter(write), order), Put::over(old)))
+}
+
+pub fn delete_leg(view: View, call: &CallId, id: &LegId) -> Result<Change, Problem> {
+    find_leg(view.call(call)?, id)?;
+    let (call, id) = (call.clone(), id.clone());
+    let write = Write::Leg(call.clone(), id.clone(), None);
+    Ok(ordered(vec![write], Request::DeleteLeg { call, id }))
+}
+
+pub fn find_leg<'a>(call: &'a Call, id: &LegId) -> Result<&'a LegRecord, Problem> {
+    let leg = call.legs.get(id).map(Arc::as_ref);
+    leg.ok_or_else(|| Cause::NotFound.because(format_args!("the call has no leg {id}")))
+}

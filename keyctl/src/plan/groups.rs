@@ -1,0 +1,119 @@
+//! Group documents, and what they do to running calls.
+
+use std::sync::Arc;
+
+use mcx_documents::gms::Patch;
+use mcx_link::CallId;
+
+use super::calls::{self, Legs};
+use super::leg::Leg;
+use super::policy::Policy;
+use super::{Change, Planned, Put, View};
+use crate::events::{Actor, Event};
+use crate::model::{GroupRecord, Uri};
+use crate::problem::{Cause, Problem};
+use crate::state::{Call, Write};
+
+/// Sets a group's document, or with `None` forgets it.
+pub fn set(view: View, uri: &Uri, document: Option<&Arc<GroupRecord>>, by: &Actor) -> Planned<Put> {
+    let groups = view.state.groups();
+    let old = groups.get(uri);
+    let mut change = Change::default();
+    if old == document {
+        return Ok((change, Put::over(old)));
+    }
+    if old.is_none() && groups.len() >= view.settings.limits.groups {
+        return Err(Cause::Limit.because("the setting limits.groups allows no more groups"));
+    }
+    let (group, by) = (uri.clone(), by.clone());
+    change
+        .writes
+        .push(Write::Group(uri.clone(), document.cloned()));
+    change.events.push(match document {
+        Some(_) => Event::GroupChanged { group, by },
+        None => Event::GroupRemoved { group, by },
+    });
+    let policy = Policy {
+        view,
+        changed: Some((uri, document.map(Arc::as_ref))),
+    };
+    let depends = |group: &Uri| group == uri || policy.constituents(Some(group)).contains(uri);
+    for (id, call) in view.state.calls() {
+        if call
+            .record
+            .group
+            .iter()
+            .chain(call.leg_groups.keys())
+            .any(depends)
+        {
+            change.absorb(review(policy, id, call)?);
+        }
+    }
+    Ok((change, Put::over(old)))
+}
+
+/// Applies a notification's changes to the document that is held.
+pub fn patch(view: View, uri: &Uri, patch: &Patch, by: &Actor) -> Planned<Put> {
+    let held = view.state.groups().get(uri).ok_or_else(|| {
+        Cause::Conflict.because(format_args!("send the whole document of {uri} first"))
+    })?;
+    let patched = patch.apply(held).map_err(|e| Cause::Conflict.because(e))?;
+    set(view, uri, Some(&Arc::new(patched)), by)
+}
+
+/// The group management server has deleted the group. Forgetting the document would lift its
+/// limits, so an empty and disabled one takes its place.
+pub fn withdraw(view: View, uri: &Uri, by: &Actor) -> Planned<Put> {
+    let deleted = GroupRecord {
+        uri: uri.to_string(),
+        disabled: true,
+        ..GroupRecord::default()
+    };
+    set(view, uri, Some(&Arc::new(deleted)), by)
+}
+
+pub fn find<'a>(view: View<'a>, uri: &Uri) -> Result<&'a GroupRecord, Problem> {
+    let document = view.state.groups().get(uri).map(Arc::as_ref);
+    document.ok_or_else(|| Cause::NotFound.because(format_args!("there is no document of {uri}")))
+}
+
+/// Applies the documents anew to a running call, and ends what they no longer allow.
+fn review(policy: Policy, id: &CallId, call: &Call) -> Result<Change, Problem> {
+    if let Err(problem) = policy.check_enabled(call.record.group.as_ref()) {
+        let mut change = calls::delete_call(policy.view, id)?;
+        change.events.push(Event::CallEnded {
+            call: id.clone(),
+            detail: problem.detail.into(),
+        });
+        return Ok(change);
+    }
+    let (mut legs, mut events) = (Legs::new(), Vec::new());
+    for (leg_id, old) in &call.legs {
+        let leg = Leg {
+            policy,
+            call: &call.record,
+            id: leg_id,
+            request: &old.request,
+            old: Some(old),
+            controller: old.spec.controller,
+        };
+        match leg.resolve() {
+            Ok(new) => legs.insert(leg_id.clone(), Arc::new(new)),
+            Err(problem) if problem.cause == Cause::GroupPolicy => {
+                events.push(Event::LegEnded {
+                    call: id.clone(),
+                    leg: leg_id.clone(),
+                    detail: problem.detail.into(),
+                });
+                continue;
+            }
+            // Not the document's doing, but that of a setting that changed since the leg joined.
+            Err(_) => legs.insert(leg_id.clone(), old.clone()),
+        };
+    }
+    if legs == call.legs {
+        return Ok(Change::default());
+    }
+    let change = calls::replace(id, Some(call), (*call.record).clone(), legs);
+    Ok(Change { events, ..change })
+}

@@ -1,0 +1,69 @@
+//! Policy: turns a request into record writes and orders for the relay, or refuses it.
+//!
+//! Planning changes nothing and does no I/O. [`crate::engine`] carries plans out.
+
+pub mod calls;
+pub mod groups;
+pub mod keys;
+mod leg;
+mod policy;
+pub mod upkeep;
+
+use mcx_link::{CallId, KeyTag, Request, UnixMillis};
+
+use crate::events::Event;
+use crate::problem::{Cause, Problem};
+use crate::settings::Settings;
+use crate::state::{Call, State, Write};
+
+/// What a plan is made from.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub state: &'a State,
+    pub settings: &'a Settings,
+    /// The time of the key lifecycle, which never goes back.
+    pub now: UnixMillis,
+}
+
+impl<'a> View<'a> {
+    pub fn call(&self, id: &CallId) -> Result<&'a Call, Problem> {
+        let call = self.state.calls().get(id);
+        call.ok_or_else(|| Cause::NotFound.because(format_args!("there is no call {id}")))
+    }
+}
+
+/// Rings are not among the orders: the engine pushes those that the writes change.
+#[derive(Default)]
+pub struct Change {
+    pub writes: Vec<Write>,
+    pub orders: Vec<Request>,
+    /// Published once the change is stored and in force.
+    pub events: Vec<Event>,
+    /// Keys that cannot come back, so that their reserved indexes need no longer be known.
+    pub forget: Vec<KeyTag>,
+}
+
+impl Change {
+    pub fn absorb(&mut self, other: Self) {
+        self.writes.extend(other.writes);
+        self.orders.extend(other.orders);
+        self.events.extend(other.events);
+        self.forget.extend(other.forget);
+    }
+}
+
+/// A change, and what its reply needs to know of the state before it.
+pub type Planned<T> = Result<(Change, T), Problem>;
+
+/// Whether a request made something or found it there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Put {
+    New,
+    Existing,
+}
+
+impl Put {
+    fn over<T>(old: Option<T>) -> Self {
+        old.map_or(Self::New, |_| Self::Existing)
+    }
+}

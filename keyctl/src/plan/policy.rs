@@ -1,0 +1,86 @@
+//! What group documents allow. A group without a document has no limits.
+
+use mcx_documents::gms::Member;
+
+use super::View;
+use crate::model::{GroupRecord, Uri};
+use crate::problem::{Cause, Problem};
+
+const UNRESTRICTED: Member = Member {
+    priority: None,
+    receive_only: false,
+};
+
+/// The documents that are held, or would be after a change.
+#[derive(Clone, Copy)]
+pub struct Policy<'a> {
+    pub view: View<'a>,
+    pub changed: Option<(&'a Uri, Option<&'a GroupRecord>)>,
+}
+
+impl<'a> Policy<'a> {
+    pub fn held(view: View<'a>) -> Self {
+        let changed = None;
+        Self { view, changed }
+    }
+
+    pub fn document(&self, group: Option<&Uri>) -> Option<&'a GroupRecord> {
+        match self.changed {
+            Some((uri, document)) if Some(uri) == group => document,
+            _ => self.view.state.groups().get(group?).map(AsRef::as_ref),
+        }
+    }
+
+    /// The groups that a temporary group is made of.
+    pub fn constituents(&self, group: Option<&Uri>) -> Vec<Uri> {
+        let names = self.document(group).and_then(|d| d.constituents.as_ref());
+        Vec::from_iter(names.into_iter().flatten().flat_map(|name| name.parse()))
+    }
+
+    /// Whether either group's document says that `group` is part of `temporary`.
+    pub fn is_regrouped(&self, group: &Uri, temporary: &Uri) -> bool {
+        let mut regroups = self
+            .document(Some(group))
+            .into_iter()
+            .flat_map(|d| &d.regroups);
+        regroups.any(|regroup| regroup.temporary_group == temporary.as_str())
+            || self.constituents(Some(temporary)).contains(group)
+    }
+
+    pub fn check_enabled(&self, group: Option<&Uri>) -> Result<(), Problem> {
+        match (group, self.document(group)) {
+            (Some(group), Some(document)) if document.disabled => {
+                Err(forbidden("group", format_args!("{group} is disabled")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The rights of `user` in `group`. Members of a temporary group keep those of their own.
+    pub fn member(&self, group: Option<&Uri>, user: Option<&Uri>) -> Result<Member, Problem> {
+        let (Some(uri), Some(user)) = (group, user) else {
+            return Ok(UNRESTRICTED);
+        };
+        let constituents = self.constituents(group);
+        let groups = || std::iter::once(uri).chain(&constituents);
+        let listed = groups().find_map(|g| self.document(Some(g))?.members.get(user.as_str()));
+        let unknown = groups().any(|group| self.document(Some(group)).is_none());
+        listed
+            .copied()
+            .or(unknown.then_some(UNRESTRICTED))
+            .ok_or_else(|| forbidden("user", format_args!("{user} is not a member of {uri}")))
+    }
+
+    pub fn check_participants(&self, group: Option<&Uri>, count: usize) -> Result<(), Problem> {
+        match self.document(group).and_then(|doc| doc.max_participants) {
+            Some(limit) if count > limit as usize => Err(Cause::GroupPolicy.because(format_args!(
+                "the group allows {limit} participants in a call"
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+pub fn forbidden(field: &str, detail: impl std::fmt::Display) -> Problem {
+    Cause::GroupPolicy.because(detail).within(field)
+}

@@ -1,0 +1,99 @@
+//! Starts and stops the sidecar.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use sd_notify::NotifyState;
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+
+use crate::api::{self, App, Listener, Token};
+use crate::engine::{Engine, Handle};
+use crate::identity::{Identities, Pool};
+use crate::settings::Settings;
+use crate::telemetry::Metrics;
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+
+/// A running sidecar, on threads of its own. Dropping it stops it and closes the store.
+pub struct Server {
+    address: SocketAddr,
+    engine: Handle,
+    engine_thread: Option<JoinHandle<()>>,
+    runtime: Runtime,
+}
+
+impl Server {
+    /// Starts from a settings file, and returns once the API is listening.
+    pub fn start(config: &Path) -> anyhow::Result<Self> {
+        let settings = Arc::new(Settings::load(config)?);
+        let identities = Identities::load(&settings.identity)?;
+        let token = Token::load(&settings.api.token_file)?;
+        let runtime = Runtime::new().context("cannot start threads")?;
+        let listener = runtime.block_on(Listener::bind(&settings))?;
+        let address = listener.address()?;
+        let metrics = Arc::new(Metrics::new()?);
+        let engine = Engine::start(settings.clone(), metrics.clone(), runtime.handle().clone())?;
+        let app = Arc::new(App {
+            pool: Pool::new(settings.limits.mikey_queue),
+            identities: watch::Sender::new(Arc::new(identities)),
+            engine: engine.handle.clone(),
+            history: engine.history,
+            settings,
+            token,
+            metrics,
+        });
+        runtime.spawn(listener.serve(api::router(app.clone())));
+        runtime.spawn(heartbeat(app));
+        tracing::info!(%address, "the API is listening");
+        Ok(Self {
+            address,
+            engine: engine.handle,
+            engine_thread: Some(engine.thread),
+            runtime,
+        })
+    }
+
+    /// Where the API listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Serves until SIGINT or SIGTERM. Whatever was acknowledged is stored, so nothing is drained.
+    pub(crate) fn run(self) -> anyhow::Result<()> {
+        self.runtime.block_on(async {
+            let mut interrupt = signal(SignalKind::interrupt())?;
+            let mut terminate = signal(SignalKind::terminate())?;
+            drop(sd_notify::notify(&[NotifyState::Ready]));
+            tokio::select! {
+                _ = interrupt.recv() => Ok(()),
+                _ = terminate.recv() => Ok(()),
+                () = self.engine.stopped() => bail!("the engine failed"),
+            }
+        })
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // The engine waits on the runtime's sockets and timers, so it must end first.
+        self.engine.stop();
+        drop(self.engine_thread.take().map(JoinHandle::join));
+    }
+}
+
+/// Feeds systemd's watchdog for as long as the engine answers.
+async fn heartbeat(app: Arc<App>) {
+    loop {
+        tokio::time::sleep(HEARTBEAT).await;
+        app.metrics.tidy();
+        if app.engine.is_alive().await {
+            drop(sd_notify::notify(&[NotifyState::Watchdog]));
+        }
+    }
+}

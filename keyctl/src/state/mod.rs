@@ -1,0 +1,255 @@
+//! Everything that the sidecar knows, in memory. Nothing here does I/O or reads a clock.
+//!
+//! [`State::apply`] is the only way to change it: for loading, for changes and for undoing them.
+
+mod keys;
+mod rings;
+mod unbound;
+
+use std::collections::{BTreeMap, HashMap, HashSet, hash_map};
+use std::sync::Arc;
+
+use mcx_keys::KeyId;
+use mcx_link::{Addresses, CallId, LegId, UnixMillis};
+use mcx_srtp::MasterKey;
+use serde::{Deserialize, Serialize};
+
+pub use self::keys::{Keys, Series};
+use self::unbound::Unbound;
+use crate::model::{CallRecord, GroupRecord, KeyRecord, LegRecord, RingName, Uri};
+
+/// Sets one record, or with `None` removes it. A call is set before its legs and removed after.
+#[derive(Clone, Debug)]
+pub enum Write {
+    Call(CallId, Option<Arc<CallRecord>>),
+    Leg(CallId, LegId, Option<Arc<LegRecord>>),
+    Key(KeyId, Option<Arc<KeyRecord>>),
+    Group(Uri, Option<Arc<GroupRecord>>),
+    Progress(Progress),
+}
+
+impl Write {
+    pub fn key(record: KeyRecord) -> Self {
+        Self::Key(record.id, Some(Arc::new(record)))
+    }
+}
+
+/// Counts that must never go back, across restarts too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    pub starts: u64,
+    pub clock: UnixMillis,
+}
+
+pub struct State {
+    calls: BTreeMap<CallId, Call>,
+    keys: Keys,
+    groups: HashMap<Uri, Arc<GroupRecord>>,
+    progress: Progress,
+    rings: HashMap<RingName, RingUse>,
+    unbound: Unbound,
+    /// Rings whose keys or use changed since [`State::take_changed_rings`].
+    changed_rings: HashSet<RingName>,
+}
+
+pub struct Call {
+    pub record: Arc<CallRecord>,
+    pub legs: BTreeMap<LegId, Arc<LegRecord>>,
+    pub participants: usize,
+    pub controller: Option<LegId>,
+    /// How many legs name each group of their own.
+    pub leg_groups: HashMap<Uri, usize>,
+}
+
+struct RingUse {
+    legs: usize,
+    own_key: Option<MasterKey>,
+}
+
+impl State {
+    /// `overlap` is how long a key is accepted before its activation and after its successor's.
+    pub fn new(overlap: u64) -> Self {
+        Self {
+            calls: BTreeMap::new(),
+            keys: Keys::new(overlap),
+            groups: HashMap::new(),
+            progress: Progress::default(),
+            rings: HashMap::new(),
+            unbound: Unbound::default(),
+            changed_rings: HashSet::new(),
+        }
+    }
+
+    pub fn calls(&self) -> &BTreeMap<CallId, Call> {
+        &self.calls
+    }
+
+    pub fn keys(&self) -> &Keys {
+        &self.keys
+    }
+
+    pub fn groups(&self) -> &HashMap<Uri, Arc<GroupRecord>> {
+        &self.groups
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.progress
+    }
+
+    /// Returns the write that undoes this one.
+    pub fn apply(&mut self, write: Write) -> Write {
+        match write {
+            Write::Call(id, record) => Write::Call(id.clone(), self.set_call(id, record)),
+            Write::Leg(call, id, record) => {
+                let old = self.set_leg(&call, &id, record);
+                Write::Leg(call, id, old)
+            }
+            Write::Key(id, record) => Write::Key(id, self.set_key(id, record)),
+            Write::Group(uri, Some(record)) => {
+                Write::Group(uri.clone(), self.groups.insert(uri, record))
+            }
+            Write::Group(uri, None) => Write::Group(uri.clone(), self.groups.remove(&uri)),
+            Write::Progress(new) => Write::Progress(std::mem::replace(&mut self.progress, new)),
+        }
+    }
+
+    /// Writes that name the owners of hidden CSKs, now that legs have named those users.
+    pub fn take_bindings(&mut self) -> Vec<Write> {
+        let bind = |(id, user)| {
+            let record = self.keys.get(id).filter(|key| key.user.is_none())?;
+            Some(Write::key(KeyRecord {
+                user: Some(user),
+                ..record.clone()
+            }))
+        };
+        let found = self.unbound.take_found();
+        found.into_iter().filter_map(bind).collect()
+    }
+
+    fn set_call(&mut self, id: CallId, record: Option<Arc<CallRecord>>) -> Option<Arc<CallRecord>> {
+        let Some(record) = record else {
+            let call = self.calls.remove(&id)?;
+            call.legs.values().for_each(|leg| self.release_rings(leg));
+            return Some(call.record);
+        };
+        if let Some(call) = self.calls.get_mut(&id) {
+            return Some(std::mem::replace(&mut call.record, record));
+        }
+        let call = Call {
+            record,
+            legs: BTreeMap::new(),
+            participants: 0,
+            controller: None,
+            leg_groups: HashMap::new(),
+        };
+        self.calls.insert(id, call);
+        None
+    }
+
+    fn set_leg(
+        &mut self,
+        call: &CallId,
+        id: &LegId,
+        record: Option<Arc<LegRecord>>,
+    ) -> Option<Arc<LegRecord>> {
+        let call = self.calls.get_mut(call)?;
+        let old = call.remove(id);
+        // Using comes before releasing, so that a ring which stays is not marked as changed.
+        if let Some(record) = record {
+            call.insert(id, record.clone());
+            self.use_rings(&record);
+        }
+        old.inspect(|old| self.release_rings(old))
+    }
+
+    fn set_key(&mut self, id: KeyId, record: Option<Arc<KeyRecord>>) -> Option<Arc<KeyRecord>> {
+        let old = self.keys.set(id, record.clone());
+        if let Some(old) = &old {
+            self.unbound.remove_key(old);
+        }
+        if let Some(record) = &record {
+            self.unbound.add_key(record, self.rings.keys());
+        }
+        let series = old.iter().chain(&record).flat_map(|key| Series::of(key));
+        self.changed_rings.extend(series.filter_map(Series::ring));
+        self.changed_rings.insert(RingName::Key(id));
+        old
+    }
+
+    fn use_rings(&mut self, leg: &LegRecord) {
+        for name in &leg.rings {
+            let usage = self.rings.entry(name.clone()).or_insert_with(|| RingUse {
+                legs: 0,
+                own_key: leg.own_key(name).cloned(),
+            });
+            usage.legs += 1;
+            if usage.legs == 1 {
+                self.mark_use(name, true);
+            }
+        }
+    }
+
+    fn release_rings(&mut self, leg: &LegRecord) {
+        for name in &leg.rings {
+            if count_down(&mut self.rings, name, |usage| &mut usage.legs) {
+                self.mark_use(name, false);
+            }
+        }
+    }
+
+    fn mark_use(&mut self, name: &RingName, used: bool) {
+        match name {
+            RingName::Csk(user) => self.unbound.set_user(user, used),
+            RingName::Key(id) => self.keys.pin(*id, used),
+            _ => {}
+        }
+        self.changed_rings.insert(name.clone());
+    }
+}
+
+impl Call {
+    /// The relay's addresses, in the family of the first leg.
+    pub fn addresses(&self) -> Addresses {
+        let first = self.legs.values().next();
+        self.record.addresses(first.map(|leg| leg.spec.rtp))
+    }
+
+    fn insert(&mut self, id: &LegId, leg: Arc<LegRecord>) {
+        self.participants += usize::from(leg.is_participant());
+        if leg.spec.controller {
+            self.controller = Some(id.clone());
+        }
+        if let Some(group) = &leg.request.group {
+            *self.leg_groups.entry(group.clone()).or_default() += 1;
+        }
+        self.legs.insert(id.clone(), leg);
+    }
+
+    fn remove(&mut self, id: &LegId) -> Option<Arc<LegRecord>> {
+        let leg = self.legs.remove(id)?;
+        self.participants -= usize::from(leg.is_participant());
+        self.controller.take_if(|controller| controller == id);
+        if let Some(group) = &leg.request.group {
+            count_down(&mut self.leg_groups, group, |legs| legs);
+        }
+        Some(leg)
+    }
+}
+
+/// Lowers a reference count, and says whether that removed the entry.
+pub fn count_down<K: Clone + Eq + std::hash::Hash, V>(
+    map: &mut HashMap<K, V>,
+    key: &K,
+    count: impl Fn(&mut V) -> &mut usize,
+) -> bool {
+    let hash_map::Entry::Occupied(mut entry) = map.entry(key.clone()) else {
+        return false;
+    };
+    let count = count(entry.get_mut());
+    *count -= 1;
+    let last = *count == 0;
+    if last {
+        entry.remove();
+    }
+    last
+}

@@ -1,0 +1,189 @@
+//! Durable state: sealed records, and the SRTCP indexes that were handed out.
+
+mod embedded;
+mod record;
+mod seal;
+
+use std::path::Path;
+
+use anyhow::{Context, bail, ensure};
+use mcx_link::{IndexBlock, KeyTag};
+
+use self::embedded::Embedded;
+use self::seal::StoreKey;
+use crate::model::IndexRange;
+use crate::state::Write;
+use crate::{files, settings};
+
+/// The layout of the store as a whole, kept in clear so that it can be told without the key.
+const FORMAT: u32 = 1;
+const FORMAT_RECORD: &str = "format";
+/// Sealed, so that even a store with nothing else in it tells a wrong key.
+const CHECK_RECORD: &str = "check";
+
+/// A record's name and its new value; `None` removes it.
+pub type RawWrite = (String, Option<Vec<u8>>);
+
+/// An ordered key-value store. Every method may block, and returns once its effect is durable.
+pub trait Backend: Send {
+    fn get(&mut self, name: &str) -> anyhow::Result<Option<Vec<u8>>>;
+
+    /// Visits every record, in the order of the names.
+    fn load(
+        &mut self,
+        visit: &mut dyn FnMut(&str, &[u8]) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()>;
+
+    /// Makes all of `writes`, in order, or none. Forgets the reservations of `forget`.
+    fn commit(&mut self, writes: &[RawWrite], forget: &[KeyTag]) -> anyhow::Result<()>;
+
+    /// Atomically moves each key's [`Reserved`] on by [`Wanted::take`].
+    fn reserve(&mut self, wanted: &[Wanted]) -> anyhow::Result<Vec<IndexBlock>>;
+}
+
+/// A request for a block of SRTCP indexes.
+#[derive(Clone, Copy, Debug)]
+pub struct Wanted {
+    pub key: KeyTag,
+    pub range: IndexRange,
+    pub len: u32,
+}
+
+/// The indexes of a key that were ever handed out: `first..next`.
+#[derive(Clone, Copy, Debug)]
+pub struct Reserved {
+    pub first: u32,
+    pub next: u32,
+}
+
+impl Wanted {
+    /// The next block, and what is reserved with it.
+    pub fn take(&self, reserved: Option<Reserved>) -> (IndexBlock, Reserved) {
+        let Reserved { first, next } = reserved.unwrap_or(Reserved {
+            first: self.range.start,
+            next: self.range.start,
+        });
+        let start = next;
+        let end = start
+            .saturating_add(self.len)
+            .min(self.range.end)
+            .max(start);
+        let block = IndexBlock {
+            first,
+            start,
+            end,
+            last: end >= self.range.end,
+        };
+        (block, Reserved { first, next: end })
+    }
+}
+
+pub struct Store {
+    backend: Box<dyn Backend>,
+    key: StoreKey,
+}
+
+impl Store {
+    /// Opens the store, or makes one if there is no trace of any.
+    pub fn open(settings: &settings::Store) -> anyhow::Result<Self> {
+        let file = settings.path.join("store.redb");
+        let own_key = settings.path.join("store.key");
+        let key_file = settings.key_file.as_ref().unwrap_or(&own_key);
+        if !exists(&file)? {
+            Self::create(&file, key_file, settings.key_file.is_none())?;
+        }
+        ensure!(
+            exists(key_file)?,
+            "the store {} cannot be opened without its key, and {} is missing",
+            file.display(),
+            key_file.display()
+        );
+        let mut store = Self {
+            key: StoreKey::read(key_file)?,
+            backend: Box::new(Embedded::open(&file)?),
+        };
+        store
+            .check(key_file)
+            .with_context(|| format!("cannot use the store {}", file.display()))?;
+        Ok(store)
+    }
+
+    /// The store gets its name last, so that a crash on the way leaves none or a whole one.
+    fn create(file: &Path, key_file: &Path, key_is_own: bool) -> anyhow::Result<()> {
+        let draft = file.with_added_extension("new");
+        let has_key = exists(key_file)?;
+        ensure!(
+            !(key_is_own && has_key) || exists(&draft)?,
+            "the store {} is missing, though its key is there; restore it, or remove {} to \
+             start without keys and calls",
+            file.display(),
+            key_file.display()
+        );
+        let cannot = || format!("cannot make the store {}", file.display());
+        let mut backend = Embedded::create(&draft).with_context(cannot)?;
+        if !has_key {
+            files::create_secret(key_file)?;
+            tracing::info!(file = ?key_file, "made a store key");
+        }
+        let check = StoreKey::read(key_file)?.seal(CHECK_RECORD, &[]);
+        let header = [
+            (FORMAT_RECORD.into(), Some(FORMAT.to_be_bytes().into())),
+            (CHECK_RECORD.into(), Some(check)),
+        ];
+        backend.commit(&header, &[]).with_context(cannot)?;
+        drop(backend);
+        std::fs::rename(&draft, file).with_context(cannot)?;
+        files::sync_name(file).with_context(cannot)
+    }
+
+    fn check(&mut self, key_file: &Path) -> anyhow::Result<()> {
+        let format = self.backend.get(FORMAT_RECORD)?;
+        let format = format.and_then(|bytes| bytes.try_into().ok());
+        let check = self.backend.get(CHECK_RECORD)?;
+        let (Some(format), Some(check)) = (format.map(u32::from_be_bytes), check) else {
+            bail!("it is damaged: its header is missing");
+        };
+        ensure!(
+            format <= FORMAT,
+            "a newer release wrote it in format {format}, and this one reads up to {FORMAT}"
+        );
+        ensure!(
+            self.key.open(CHECK_RECORD, &check).is_some(),
+            "it is sealed under another key than the one in {}",
+            key_file.display()
+        );
+        Ok(())
+    }
+
+    /// Gives every record to `apply`, calls before their legs.
+    pub fn load(&mut self, mut apply: impl FnMut(Write)) -> anyhow::Result<()> {
+        self.backend.load(&mut |name, sealed| {
+            if !matches!(name, FORMAT_RECORD | CHECK_RECORD) {
+                let plain = self.key.open(name, sealed).context("it is damaged");
+                let write = plain.and_then(|plain| record::decode(name, &plain));
+                apply(write.with_context(|| format!("cannot read the stored record {name:?}"))?);
+            }
+            Ok(())
+        })
+    }
+
+    pub fn commit(&mut self, writes: &[Write], forget: &[KeyTag]) -> anyhow::Result<()> {
+        let seal = |write| {
+            let name = record::name(write);
+            let sealed = record::encode(write).map(|plain| self.key.seal(&name, &plain));
+            (name, sealed)
+        };
+        let writes: Vec<_> = writes.iter().map(seal).collect();
+        self.backend.commit(&writes, forget)
+    }
+
+    /// One block for each of `wanted`, in one commit.
+    pub fn reserve(&mut self, wanted: &[Wanted]) -> anyhow::Result<Vec<IndexBlock>> {
+        self.backend.reserve(wanted)
+    }
+}
+
+fn exists(path: &Path) -> anyhow::Result<bool> {
+    path.try_exists()
+        .with_context(|| format!("cannot look for {}", path.display()))
+}

@@ -1,0 +1,73 @@
+//! The names and the plain form of records: a version byte, then JSON.
+//!
+//! Names are `call/<id>`, `group/<uri>`, `key/<id>`, `leg/<call>/<id>` and `progress`, so calls
+//! sort before legs.
+
+use anyhow::{anyhow, bail, ensure};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
+
+use crate::state::Write;
+
+const VERSION: u8 = 1;
+
+pub fn name(write: &Write) -> String {
+    match write {
+        Write::Call(id, _) => format!("call/{id}"),
+        Write::Group(uri, _) => format!("group/{uri}"),
+        Write::Key(id, _) => format!("key/{id}"),
+        Write::Leg(call, id, _) => {
+            let call = call.as_str().replace('%', "%25").replace('/', "%2F");
+            format!("leg/{call}/{id}")
+        }
+        Write::Progress(_) => "progress".into(),
+    }
+}
+
+/// `None` for a removal.
+pub fn encode(write: &Write) -> Option<Zeroizing<Vec<u8>>> {
+    match write {
+        Write::Call(_, record) => record.as_ref().map(versioned),
+        Write::Group(_, record) => record.as_ref().map(versioned),
+        Write::Key(_, record) => record.as_ref().map(versioned),
+        Write::Leg(_, _, record) => record.as_ref().map(versioned),
+        Write::Progress(record) => Some(versioned(record)),
+    }
+}
+
+pub fn decode(name: &str, plain: &[u8]) -> anyhow::Result<Write> {
+    let (kind, rest) = name.split_once('/').unwrap_or((name, ""));
+    Ok(match (kind, rest.split_once('/')) {
+        ("call", _) => Write::Call(rest.into(), Some(parse(plain)?)),
+        ("group", _) => {
+            let uri = rest.parse().map_err(anyhow::Error::msg)?;
+            Write::Group(uri, Some(parse(plain)?))
+        }
+        ("key", _) => Write::Key(rest.parse()?, Some(parse(plain)?)),
+        ("leg", Some((call, id))) => {
+            let call = call.replace("%2F", "/").replace("%25", "%");
+            Write::Leg(call.into(), id.into(), Some(parse(plain)?))
+        }
+        ("progress", _) => Write::Progress(parse(plain)?),
+        _ => bail!("this release does not know its kind"),
+    })
+}
+
+fn versioned<T: Serialize>(record: &T) -> Zeroizing<Vec<u8>> {
+    // Ample for a key or leg, so that growing leaves no copy of a secret behind.
+    let mut plain = Zeroizing::new(Vec::with_capacity(4096));
+    plain.push(VERSION);
+    serde_json::to_writer(&mut *plain, record).expect("records have only string keys");
+    plain
+}
+
+fn parse<T: DeserializeOwned>(plain: &[u8]) -> anyhow::Result<T> {
+    let (&version, json) = plain.split_first().unwrap_or((&VERSION, &[]));
+    ensure!(
+        version == VERSION,
+        "it has version {version}, and this release reads {VERSION}"
+    );
+    // The parser's own message could quote a key.
+    serde_json::from_slice(json).map_err(|e| anyhow!("it makes no sense at byte {}", e.column()))
+}

@@ -1,0 +1,57 @@
+//! Encrypts records, each bound to its name.
+
+use std::path::Path;
+
+use aes_gcm::aead::{Aead, Payload};
+use aes_gcm::{Aes256Gcm, KeyInit};
+use anyhow::anyhow;
+use hmac::{Hmac, Mac};
+use sha2::Sha256;
+use zeroize::Zeroizing;
+
+use crate::files;
+
+const SALT_LEN: usize = 24;
+
+pub struct StoreKey(Hmac<Sha256>);
+
+impl StoreKey {
+    pub fn read(path: &Path) -> anyhow::Result<Self> {
+        let mut key = Zeroizing::new([0; 32]);
+        hex::decode_to_slice(&*files::read_secret(path)?, &mut *key)
+            .map_err(|_| anyhow!("{}: a store key is 64 hex digits", path.display()))?;
+        let keyed = Hmac::new_from_slice(&*key).expect("HMAC takes keys of any length");
+        Ok(Self(keyed))
+    }
+
+    pub fn seal(&self, name: &str, plain: &[u8]) -> Vec<u8> {
+        let salt: [u8; SALT_LEN] = rand::random();
+        let cipher = self.cipher(&salt);
+        let sealed = cipher.encrypt(&Default::default(), payload(name, plain));
+        [
+            &salt[..],
+            &sealed.expect("a record is far below GCM's limit"),
+        ]
+        .concat()
+    }
+
+    pub fn open(&self, name: &str, record: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+        let (salt, sealed) = record.split_first_chunk()?;
+        let cipher = self.cipher(salt);
+        let plain = cipher.decrypt(&Default::default(), payload(name, sealed));
+        plain.ok().map(Zeroizing::new)
+    }
+
+    /// Each write has a key of its own: random nonces under one key are safe for only 2^32
+    /// writes, which a busy store makes in weeks.
+    fn cipher(&self, salt: &[u8; SALT_LEN]) -> Aes256Gcm {
+        let mac = self.0.clone().chain_update("mcx record").chain_update(salt);
+        let key: Zeroizing<[u8; 32]> = Zeroizing::new(mac.finalize().into_bytes().into());
+        Aes256Gcm::new((&*key).into())
+    }
+}
+
+fn payload<'a>(name: &'a str, msg: &'a [u8]) -> Payload<'a, 'a> {
+    let aad = name.as_bytes();
+    Payload { msg, aad }
+}

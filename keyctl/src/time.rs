@@ -1,0 +1,44 @@
+//! Wall-clock time.
+
+use std::fmt;
+use std::time::SystemTime;
+
+use mcx_link::UnixMillis;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use utoipa::ToSchema;
+
+pub const SECOND: u64 = 1000;
+
+pub fn wall_clock() -> UnixMillis {
+    let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    since_1970.as_millis() as u64
+}
+
+/// A time as in RFC 3339.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ToSchema)]
+#[schema(value_type = String, format = DateTime)]
+pub struct Time(pub UnixMillis);
+
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // MIKEY's 40 bits of seconds reach beyond the year 9999, which RFC 3339 cannot write.
+        let millis = i64::try_from(self.0).unwrap_or(i64::MAX);
+        let time = jiff::Timestamp::from_millisecond(millis).unwrap_or(jiff::Timestamp::MAX);
+        time.fmt(f)
+    }
+}
+
+impl Serialize for Time {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Time {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let time: jiff::Timestamp = String::deserialize(deserializer)?.parse().map_err(|_| {
+            de::Error::custom("expected an RFC 3339 time, such as 2030-01-31T06:00:00Z")
+        })?;
+        Ok(Self(time.as_millisecond().max(0) as u64))
+    }
+}
