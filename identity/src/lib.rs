@@ -1,0 +1,25 @@
+//! Where the sidecar's identity comes from, and how it knows that of others.
+//!
+//! - [`Kms`] keeps [`Credentials`] up to date from a key management server (TS 33.179 annex D).
+//! - [`TokenSource`] gets our access token from an OpenID Connect server (annex B), and
+//!   [`Verifier`] checks the tokens that this server gave to others.
+//!
+//! What must outlive the process goes through a [`Vault`].
+
+#![forbid(unsafe_code)]
+
+mod backoff;
+mod error;
+mod http;
+mod kms;
+mod oidc;
+mod secret;
+mod settings;
+mod vault;
+
+pub use error::{Error, ErrorKind};
+pub use kms::{Credentials, Home, Kms, Notice, Round};
+pub use oidc::{Caller, Login, Provider, Right, TokenSource, Verifier};
+pub use secret::SecretText;
+pub use settings::{Grant, KmsSettings, OidcSettings};
+pub use vault::{Pending, Vault};

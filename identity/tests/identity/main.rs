@@ -1,0 +1,6 @@
+mod kms;
+mod mock;
+mod oidc_provider;
+mod signed;
+mod support;
+mod tokens;
