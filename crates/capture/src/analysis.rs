@@ -1,0 +1,136 @@
+//! One pass over a capture.
+
+use std::collections::HashMap;
+use std::io::{Read, Write};
+
+use crate::datagram::{Datagram, Skip};
+use crate::file::{self, Frame, Writer};
+use crate::report::{FloorEntry, Kind, Time};
+use crate::stream::{Content, Stream, StreamId};
+use crate::trial::Opener;
+use crate::{Error, Keys, Report, timeline};
+
+pub(crate) const MAX_STREAMS: usize = 100_000;
+pub(crate) const MAX_FLOOR_MESSAGES: usize = 100_000;
+
+/// Explains a pcap or pcapng file. One that is cut short or damaged is explained up to there.
+///
+/// `decrypted` gets a pcapng file with the same frames, in which each packet that opened is plain
+/// RTP or RTCP.
+pub fn explain(
+    capture: impl Read,
+    keys: Keys,
+    decrypted: Option<&mut dyn Write>,
+) -> Result<Report, Error> {
+    let mut writer = decrypted.map(Writer::new).transpose()?;
+    let mut analysis = Analysis {
+        opener: Opener::new(keys),
+        streams: HashMap::new(),
+        report: Report::default(),
+    };
+    analysis.report.damage = file::read(capture, |frame| {
+        let opened = analysis.frame(&frame);
+        match (&mut writer, opened) {
+            (None, _) => Ok(()),
+            (Some(writer), None) => writer.write(&frame),
+            (Some(writer), Some((datagram, plain))) => {
+                let data = &datagram.frame_with(&plain);
+                writer.write(&Frame {
+                    data,
+                    original_len: data.len() as u32,
+                    ..frame
+                })
+            }
+        }
+    })?;
+    writer.map(Writer::finish).transpose()?;
+    Ok(analysis.finish())
+}
+
+struct Analysis {
+    opener: Opener,
+    streams: HashMap<StreamId, Stream>,
+    report: Report,
+}
+
+impl Analysis {
+    /// The datagram and its plain payload, if it opened.
+    fn frame<'a>(&mut self, frame: &Frame<'a>) -> Option<(Datagram<'a>, Vec<u8>)> {
+        self.report.frames += 1;
+        self.report.start.get_or_insert(Time(frame.time));
+        let (datagram, id) = self.classify(frame)?;
+        let stream = self
+            .streams
+            .entry(id)
+            .or_insert_with(|| Stream::new(self.report.frames, frame.time));
+        let content = stream.receive(id.kind, &datagram, frame.time, &mut self.opener);
+        match &content {
+            Content::Decrypted(plain) if id.kind == Kind::Rtcp => {
+                self.read_control(id, frame, plain, true)
+            }
+            Content::ClearRtcp => self.read_control(id, frame, datagram.payload, false),
+            _ => {}
+        }
+        match content {
+            Content::Decrypted(plain) => Some((datagram, plain)),
+            _ => None,
+        }
+    }
+
+    fn classify<'a>(&mut self, frame: &Frame<'a>) -> Option<(Datagram<'a>, StreamId)> {
+        let skipped = &mut self.report.skipped;
+        let counter = match Datagram::find(frame.link, frame.data) {
+            Ok(datagram) => match StreamId::of(&datagram) {
+                Some(id) if self.streams.len() < MAX_STREAMS || self.streams.contains_key(&id) => {
+                    return Some((datagram, id));
+                }
+                Some(_) => &mut skipped.over_stream_limit,
+                None => &mut skipped.not_rtp,
+            },
+            Err(Skip::NotUdp) => &mut skipped.not_rtp,
+            Err(Skip::Fragment) => &mut skipped.fragments,
+            Err(Skip::UnknownLink) => &mut skipped.unknown_link_type,
+        };
+        *counter += 1;
+        None
+    }
+
+    fn read_control(&mut self, id: StreamId, frame: &Frame, rtcp: &[u8], authenticated: bool) {
+        for said in mcx_floor::packets(rtcp)
+            .flatten()
+            .filter_map(timeline::read)
+        {
+            // Floor Taken names the talker, whose key a 4-byte MKI does not.
+            said.user
+                .iter()
+                .for_each(|user| self.opener.keys.learn_user(user));
+            if self.report.floor.len() == MAX_FLOOR_MESSAGES {
+                self.report.unlisted_floor_messages += 1;
+                continue;
+            }
+            self.report.floor.push(FloorEntry {
+                frame: self.report.frames,
+                time: Time(frame.time),
+                from: id.from,
+                to: id.to,
+                ssrc: id.ssrc.to_string(),
+                authenticated,
+                said,
+            });
+        }
+    }
+
+    fn finish(mut self) -> Report {
+        for (&id, stream) in &self.streams {
+            if stream.is_stray() {
+                self.report.skipped.lone_packets += 1;
+            } else {
+                self.report
+                    .streams
+                    .push(stream.report(id, &mut self.opener.keys));
+            }
+        }
+        self.report.streams.sort_by_key(|stream| stream.first_frame);
+        self.report
+    }
+}
