@@ -35,6 +35,9 @@ mod decode;
 mod deviation;
 mod error;
 mod error_message;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod i_message;
 mod identity;
 mod key_parameters;
