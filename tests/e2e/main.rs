@@ -1,0 +1,24 @@
+//! Tests of the real processes, through the API and UDP. Start with [`harness`].
+
+mod harness;
+
+mod addresses;
+mod crashes;
+mod floor;
+mod host;
+mod libsrtp;
+mod lifecycle;
+mod media;
+mod multicast;
+mod nat;
+mod nonces;
+mod overload;
+mod packets;
+mod secrets;
+mod setup;
+mod store;
+mod tools;
+mod trunks;
+mod tshark;
+mod upgrades;
+mod vendors;
