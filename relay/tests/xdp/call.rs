@@ -29,7 +29,7 @@ impl Call {
         }
     }
 
-    fn say(&mut self, len: usize) -> Vec<u8> {
+    pub fn say(&mut self, len: usize) -> Vec<u8> {
         self.sequence += 1;
         let mut packet: Vec<_> = (0..len)
             .map(|at| (at * 31 + usize::from(self.sequence)) as u8)

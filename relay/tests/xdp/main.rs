@@ -278,3 +278,21 @@ fn what_keeps_it_from_starting_is_named() {
         );
     }
 }
+
+#[test]
+#[ignore = "needs root and iproute2; run by scripts/outside-checks"]
+fn frames_that_the_driver_drops_are_counted() {
+    let net = Network::new();
+    let relay = Relay::start(&net.relay, json!({}));
+    let mut call = far_call(&net, &relay);
+    // A veth drops what its peer could not receive.
+    net.near.ip("link set front mtu 1280");
+    call.talk_until(&relay, &[60], 2);
+    for _ in 0..5 {
+        call.say(1400);
+    }
+    call.talk(&[60]);
+    wait_until("the drops are counted", || {
+        relay.metrics(["mcx_packets_dropped_total{reason=\"send_failed\"}"]) == [10]
+    });
+}

@@ -169,19 +169,20 @@ impl<'a> Relay<'a> {
 
     /// How many datagrams have left in all, and how many of them by AF_XDP.
     pub fn sent(&self) -> (u64, u64) {
+        self.metrics(["mcx_packets_sent_total", "mcx_packets_sent_xdp_total"])
+            .into()
+    }
+
+    pub fn metrics<const N: usize>(&self, names: [&str; N]) -> [u64; N] {
         let mut stream = self
             .host
             .within(|| TcpStream::connect("127.0.0.1:9464").unwrap());
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
         let text = std::io::read_to_string(stream).unwrap();
-        let value = |name| {
+        names.map(|name| {
             let value = text.lines().find_map(|line| line.strip_prefix(name));
-            value.expect(name).parse().unwrap()
-        };
-        (
-            value("mcx_packets_sent_total "),
-            value("mcx_packets_sent_xdp_total "),
-        )
+            value.expect(name).trim().parse().unwrap()
+        })
     }
 }
 
