@@ -251,10 +251,15 @@ impl History {
         event
     }
 
-    /// Reads what follows the event `last`, or else what happens from now on.
+    /// Reads what follows the event `last`, or else what happens from now on. After 0 comes
+    /// all that is kept.
     pub fn reader(&self, last: Option<u64>) -> Reader {
         Reader {
-            next: last.map_or_else(|| self.0.borrow().end(), |id| id.saturating_add(1)),
+            next: match last {
+                None => self.0.borrow().end(),
+                Some(0) => self.0.borrow().first,
+                Some(id) => id.saturating_add(1),
+            },
             log: self.0.subscribe(),
         }
     }

@@ -111,6 +111,11 @@ async fn converse(
     Ok(connection.await?)
 }
 
+#[allow(deprecated, reason = "the other provider needs a large C build")]
+pub fn tls_provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
 fn acceptor(chain_file: &Path, key_file: &Path) -> anyhow::Result<TlsAcceptor> {
     let chain = files::read_text(chain_file, MAX_PEM_LEN)?;
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(chain.as_bytes()).collect();
@@ -119,7 +124,7 @@ fn acceptor(chain_file: &Path, key_file: &Path) -> anyhow::Result<TlsAcceptor> {
     ensure!(!chain.is_empty(), "{chain_name} holds no PEM certificate");
     let key = PrivateKeyDer::from_pem_slice(files::read_secret(key_file)?.as_bytes())
         .map_err(|_| anyhow!("{key_name} holds no unencrypted PEM private key"))?;
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(tls_provider());
     let config = rustls::ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()

@@ -27,7 +27,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub use self::auth::Token;
-pub use self::listen::Listener;
+pub use self::listen::{Listener, tls_provider};
 use crate::engine::Handle;
 use crate::events::History;
 use crate::identity::{Identities, Pool};

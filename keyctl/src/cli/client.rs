@@ -11,7 +11,7 @@ use serde_json::Value;
 use zeroize::Zeroizing;
 
 use super::output;
-use crate::api::Token;
+use crate::api::{Token, tls_provider};
 use crate::files;
 use crate::settings::{self, Settings};
 
@@ -59,7 +59,7 @@ impl Target {
             let bundle = Certificate::from_pem_bundle(pem.as_bytes());
             roots.extend(bundle.with_context(|| file.display().to_string())?);
         }
-        drop(rustls::crypto::ring::default_provider().install_default());
+        drop(tls_provider().install_default());
         let builder = reqwest::blocking::Client::builder()
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none());

@@ -85,7 +85,7 @@ impl Engine {
             state,
             store,
             now: progress.clock,
-            link: Link::Unusable,
+            link: Link::Absent,
             mirror: Mirror::default(),
             relay,
             jobs: VecDeque::new(),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use mcx_keys::KeyId;
 use mcx_link::{Addresses, CallSpec, LegId, Ports};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 use super::{LegRequest, Uri};
@@ -32,7 +32,16 @@ pub struct CallRequest {
     pub rtp_port_only: bool,
     /// Replaces the call's legs. Without it the call keeps those that it has.
     #[schema(value_type = Option<BTreeMap<String, LegRequest>>)]
+    #[serde(default, deserialize_with = "legs_by_name")]
     pub legs: Option<BTreeMap<LegId, LegRequest>>,
+}
+
+/// Reads the ids as plain strings, since only those show in the path of an error.
+fn legs_by_name<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<BTreeMap<LegId, LegRequest>>, D::Error> {
+    let legs = Option::<BTreeMap<String, LegRequest>>::deserialize(deserializer)?;
+    Ok(legs.map(|legs| legs.into_iter().map(|(id, leg)| (id.into(), leg)).collect()))
 }
 
 /// `verified`: the relay authenticates every packet. `opaque`: it forwards by address and floor.

@@ -201,6 +201,10 @@ fn repeat(
     }
     let keys = view.state.keys();
     let over = held.end.is_some() || keys.until(held).is_some_and(|until| until <= view.now);
+    if over && provisioned {
+        let detail = format_args!("key {} has expired; a new key needs a new id", key.id);
+        return Err(Cause::Conflict.because(detail));
+    }
     if over || key == *held {
         return Ok(Change::default());
     }

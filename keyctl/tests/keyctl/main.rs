@@ -1,0 +1,11 @@
+//! The real sidecar, in this process, against a mock relay.
+
+mod calls;
+mod commands;
+mod groups;
+mod http;
+mod lifecycle;
+mod link;
+mod mikey;
+mod store;
+mod support;
