@@ -1,6 +1,8 @@
 //! Prometheus metrics. Every series exists from the start.
 
 use std::collections::HashMap;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use mcx_keys::KeyType;
 use mcx_link::UnixMillis;
@@ -14,6 +16,9 @@ use crate::problem::Cause;
 const SECONDS: [f64; 12] = [
     0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0,
 ];
+/// A survey looks at every key while changes wait, and scraping needs no token. So surveys are
+/// this far apart for each key: 2 s at 100,000.
+const REST_PER_KEY: Duration = Duration::from_micros(20);
 const STATUS_CLASSES: [&str; 3] = ["2xx", "4xx", "5xx"];
 
 macro_rules! results {
@@ -70,6 +75,7 @@ pub struct Metrics {
     calls: Gauge,
     legs: Gauge,
     groups: Gauge,
+    surveyed: Mutex<Option<Instant>>,
 }
 
 /// Not the global recorder, so that a process can hold more than one server.
@@ -134,6 +140,7 @@ impl Metrics {
             calls: r.gauge("mcx_stored_calls", "Calls in the store.", &[]),
             legs: r.gauge("mcx_stored_legs", "Legs in the store.", &[]),
             groups: r.gauge("mcx_group_documents", "Group documents held.", &[]),
+            surveyed: Mutex::default(),
         })
     }
 
@@ -148,6 +155,12 @@ impl Metrics {
 
     /// Sets the gauges that describe the state.
     pub fn survey(&self, View { state, now, .. }: View) {
+        let mut surveyed = self.surveyed.lock().expect("only the engine locks this");
+        let rest = REST_PER_KEY * state.keys().count() as u32;
+        if surveyed.is_some_and(|last| last.elapsed() < rest) {
+            return;
+        }
+        *surveyed = Some(Instant::now());
         let mut counts = [[0u32; KeyState::ALL.len()]; KeyType::ALL.len()];
         let mut expiries = [None::<UnixMillis>; KeyType::ALL.len()];
         for key in state.keys().after(None) {

@@ -8,6 +8,10 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use axum::Router;
+use axum::extract::Request;
+use axum::http::header;
+use axum::middleware::{self, Next};
+use axum::response::IntoResponse;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -19,11 +23,14 @@ use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
 use crate::files;
+use crate::problem::Cause;
 use crate::settings::Settings;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Also ends idle connections, so it is longer than clients' pools keep theirs.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(120);
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(5);
+const SPARE_PLACES: usize = 256;
 const MAX_HEAD_LEN: usize = 64 << 10;
 const MAX_PEM_LEN: usize = 1 << 20;
 
@@ -31,6 +38,7 @@ pub struct Listener {
     socket: TcpListener,
     tls: Option<TlsAcceptor>,
     places: Arc<Semaphore>,
+    spare_places: Arc<Semaphore>,
 }
 
 impl Listener {
@@ -45,6 +53,7 @@ impl Listener {
             socket: socket.with_context(|| format!("api.listen: cannot use {}", api.listen))?,
             tls,
             places: Arc::new(Semaphore::new(limits.connections)),
+            spare_places: Arc::new(Semaphore::new(SPARE_PLACES)),
         })
     }
 
@@ -52,19 +61,11 @@ impl Listener {
         self.socket.local_addr()
     }
 
-    /// Connections beyond the limit wait in the kernel's queue.
     pub async fn serve(self, router: Router) {
-        while let Ok(place) = self.places.clone().acquire_owned().await {
+        let refusing = router.clone().layer(middleware::from_fn(refuse));
+        loop {
             match self.socket.accept().await {
-                Ok((stream, peer)) => {
-                    let (tls, router) = (self.tls.clone(), router.clone());
-                    tokio::spawn(async move {
-                        if let Err(error) = connect(stream, peer, tls, router).await {
-                            tracing::debug!(%peer, %error, "a connection failed");
-                        }
-                        drop(place);
-                    });
-                }
+                Ok((stream, peer)) => self.admit(stream, peer, &router, &refusing),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
@@ -73,6 +74,36 @@ impl Listener {
             }
         }
     }
+
+    /// A connection beyond the limit gets one brief answer, or if too many do, none.
+    fn admit(&self, stream: TcpStream, peer: SocketAddr, router: &Router, refusing: &Router) {
+        let take = |places: &Arc<Semaphore>| places.clone().try_acquire_owned().ok();
+        let (place, router, time) = match take(&self.places) {
+            Some(place) => (place, router, Duration::MAX),
+            None => match take(&self.spare_places) {
+                Some(place) => (place, refusing, REFUSAL_TIMEOUT),
+                None => return,
+            },
+        };
+        let connection = connect(stream, peer, self.tls.clone(), router.clone());
+        tokio::spawn(async move {
+            if let Ok(Err(error)) = tokio::time::timeout(time, connection).await {
+                tracing::debug!(%peer, %error, "a connection failed");
+            }
+            drop(place);
+        });
+    }
+}
+
+/// Probes are still answered: a sidecar that is busy is not one to restart.
+async fn refuse(request: Request, next: Next) -> impl IntoResponse {
+    let response = match request.uri().path() {
+        "/healthz" | "/readyz" | "/metrics" => next.run(request).await,
+        _ => Cause::Limit
+            .because("the setting limits.connections allows no more connections")
+            .into_response(),
+    };
+    ([(header::CONNECTION, "close")], response)
 }
 
 async fn connect(

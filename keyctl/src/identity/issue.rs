@@ -3,7 +3,9 @@
 use mcx_documents::kms::Role;
 use mcx_keys::{KeyId, Tgk};
 use mcx_link::UnixMillis;
-use mcx_mikey::{Identity, KeyParameters, Layout, MessageBuilder, Recipient, Signer, Timestamp};
+use mcx_mikey::{
+    Identity, KeyParameters, Layout, MessageBuilder, Recipient, Signer, Timestamp, UidForm,
+};
 
 use super::{Identities, in_domains};
 use crate::model::{Secret, Uri};
@@ -68,7 +70,11 @@ impl Identities {
         let period = kms.period_number(timestamp(sender.now));
         let identity = Identity::new(kms, uri.as_str(), period)
             .map_err(|error| Problem::invalid("recipients", error))?;
-        let form = (kms == own.kms()).then(|| own.form()).unwrap_or_default();
+        let form = if kms == own.kms() {
+            own.form()
+        } else {
+            UidForm::default()
+        };
         Ok(identity.with_form(form).recipient())
     }
 

@@ -174,7 +174,11 @@ fn offer(
     let personal = matches!(key_type, KeyType::Csk | KeyType::Pck);
     Ok(Offer {
         cs_id: mapped_cs_id(&opened.sessions, settings.cs_ids.of(key_type)),
-        owner: personal.then(|| signer.clone()).unwrap_or_default(),
+        owner: if personal {
+            signer.clone()
+        } else {
+            Signer::default()
+        },
         groups: groups(key_type, &parameters.groups, hints)?,
         signed: Some(signed),
         skew: signed.abs_diff(now),

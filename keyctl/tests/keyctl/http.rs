@@ -135,6 +135,17 @@ fn events_resume_and_gaps_are_told() {
 }
 
 #[test]
+fn a_connection_too_many_is_told_the_limit() {
+    let mut rig = Rig::stopped("[limits]\nconnections = 1");
+    rig.restart();
+    let idle = std::net::TcpStream::connect(rig.server.as_ref().unwrap().address()).unwrap();
+    rig.get("/v1/keys").refused(503, "limits.connections");
+    rig.get("/healthz").is(200);
+    drop(idle);
+    eventually(|| rig.get("/v1/keys").status == 200);
+}
+
+#[test]
 fn a_bad_setting_is_named() {
     let mut rig = Rig::stopped("");
     for (settings, words) in [
