@@ -4,7 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 
 use crate::harness::*;
 
-on_each_backend!(
+on_both_backends_and_xdp!(
     ipv4_and_ipv6_members_share_a_call,
     clients_are_told_the_advertised_address,
     all_three_channels_are_marked_and_come_from_the_calls_ports,

@@ -7,7 +7,7 @@ use mcx_srtp::Suite;
 
 use crate::harness::*;
 
-on_each_backend!(
+on_both_backends!(
     speech_and_floor_control_go_on_without_the_sidecar,
     a_relay_killed_at_roc_2_resumes_above_every_srtcp_index,
     a_talker_keeps_the_floor_or_is_told_that_it_is_idle,

@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 
-on_each_backend!(
+on_both_backends_and_xdp!(
     only_the_holder_of_the_floor_is_heard,
     the_queue_is_served_by_priority,
     an_emergency_pre_empts_after_the_grace,

@@ -13,6 +13,7 @@ use rustix::process::{Resource, Signal};
 use crate::harness::sandbox::{Verdict, filtered, limited};
 use crate::harness::*;
 
+const FORBID: Verdict = Verdict::Refuse(libc::EPERM);
 const FALLBACK: &str = "io_uring is not available";
 
 fn uses(site: &Site, backend: &str) -> bool {
@@ -52,7 +53,7 @@ fn under_seccomp_the_relay_falls_back_and_says_so_once() {
     ] {
         let mut site = Site::new(Backend::Auto);
         site.relay_settings["media"]["workers"] = 2.into();
-        site.adjust = Box::new(move |command| filtered(command, call, None, Verdict::Refuse));
+        site.adjust = Box::new(move |command| filtered(command, call, None, FORBID));
         site.start();
         assert!(uses(&site, "mmsg") && !uses(&site, "uring"));
         assert_eq!(relay_and_stop(&site).matches(FALLBACK).count(), 1);
@@ -116,13 +117,8 @@ fn a_log_that_nobody_reads_holds_nothing_up() {
 #[test]
 fn a_worker_that_fails_ends_the_process() {
     let mut site = Site::new(Backend::Mmsg);
-    let removal = Some(libc::EPOLL_CTL_DEL as u32);
-    let command = filtered(
-        site.relay_command(),
-        libc::SYS_epoll_ctl,
-        removal,
-        Verdict::Refuse,
-    );
+    let removal = Some((1, libc::EPOLL_CTL_DEL as u32));
+    let command = filtered(site.relay_command(), libc::SYS_epoll_ctl, removal, FORBID);
     site.relay = Some(site.spawn(command));
     site.start();
     let call = site.open_call([]);

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use crate::harness::*;
 
-on_each_backend!(
+on_both_backends_and_xdp!(
     a_rekey_of_both_groups_loses_no_packet,
     a_csk_change_loses_no_speech_and_no_floor_message,
     a_revocation_lets_nothing_through_after_its_reply,
@@ -107,7 +107,7 @@ fn a_revocation_lets_nothing_through_after_its_reply(backend: Backend) {
         .map(|packet| ladder.open(&engine, packet).0)
         .max();
     assert!(last.unwrap() < at_reply);
-    let diagnosis = site.leg_status(&engine)["diagnosis"].to_string();
+    let diagnosis = site.get(&engine.relay().leg_path("engine"))["diagnosis"].to_string();
     assert_mentions(&diagnosis, &[&gmk.id.to_string(), "revoked"]);
 
     site.kill_keyctl();

@@ -5,7 +5,7 @@ use mcx_srtp::Suite;
 
 use crate::harness::*;
 
-on_each_backend!(
+on_both_backends_and_xdp!(
     listeners_under_the_talkers_key_get_the_same_bytes,
     other_listeners_cost_one_seal_for_each_key,
     every_framing_hears_every_other,

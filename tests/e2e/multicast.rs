@@ -52,7 +52,7 @@ fn put_bearer(site: &Site, call: &Call, bearer: &Radio) {
 
 fn each_family_and_backend(test: impl Fn(&Site, IpAddr)) {
     for group in ["239.1.2.3", "ff35::1234"] {
-        for backend in [Backend::Auto, Backend::Mmsg] {
+        for backend in [Backend::Auto, Backend::Mmsg, Backend::Xdp] {
             test(&Site::wired(backend).started(), group.parse().unwrap());
         }
     }
@@ -141,7 +141,7 @@ fn a_member_switches_to_multicast_and_back_without_loss() {
         under_load(&mut engine, &[&bearer], |load| {
             for listening_to in [json!("bearer"), Value::Null] {
                 ladder.options["listening_to"] = listening_to;
-                times.push(load.with_talker(|talker| talker.index));
+                times.push(load.heard());
                 site.join(&call, &mut ladder);
                 times.push(load.with_talker(|talker| talker.index));
                 load.goes_on();

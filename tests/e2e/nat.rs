@@ -4,7 +4,7 @@ use std::mem::replace;
 
 use crate::harness::*;
 
-on_each_backend!(
+on_both_backends_and_xdp!(
     a_lone_floor_packet_teaches_the_floor_address_only,
     only_a_fresh_authentic_packet_moves_a_leg,
     a_group_key_moves_a_leg_to_another_host_only_after_its_csk_has,

@@ -229,8 +229,7 @@ impl Audit {
     fn upgrade(&mut self) {
         let successor = self.site.spawn_successor();
         self.talk();
-        assert_eq!(self.site.relay().exit_code(), Some(0));
-        self.site.relay = Some(successor);
+        self.site.hand_over_to(successor);
         self.site.wait_until_ready();
     }
 

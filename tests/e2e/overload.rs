@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 use crate::harness::sandbox::limited;
 use crate::harness::*;
 
-on_each_backend!(
+on_both_backends!(
     wrong_keys_with_fresh_ssrcs_leave_memory_flat_and_the_call_unharmed,
     a_member_who_sends_too_fast_is_limited_alone,
     what_the_kernel_drops_is_counted,

@@ -4,7 +4,7 @@ use mcx_srtp::Suite;
 
 use crate::harness::*;
 
-on_each_backend!(
+on_both_backends_and_xdp!(
     two_streams_under_one_key_wrap_and_reorder_apart,
     a_stream_whose_start_is_lost_across_a_wrap_is_heard,
     putting_things_again_loses_no_packet_and_resets_nothing,

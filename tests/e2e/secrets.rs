@@ -10,7 +10,7 @@ use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use mcx_srtp::Suite;
 use rustix::process::{Signal, geteuid};
 
-use crate::harness::sandbox::wrapped;
+use crate::harness::sandbox::{Verdict, filtered, wrapped};
 use crate::harness::*;
 
 /// Everything below `folder`, folders too.
@@ -202,4 +202,26 @@ fn both_run_without_root_with_private_files_and_no_core_dumps() {
     for folder in folders {
         assert_eq!(mode(&folder) & 0o022, 0, "{folder:?}");
     }
+}
+
+/// Before Linux 6.4 a process has its auxiliary vector only from libc or from `/proc`, and one
+/// that cannot be dumped may not read it there.
+#[test]
+fn both_run_without_root_on_a_kernel_before_6_4() {
+    const PR_GET_AUXV: u32 = u32::from_be_bytes(*b"AUXV");
+    let mut site = without_root();
+    let unprivileged = std::mem::replace(&mut site.adjust, Box::new(|command| command));
+    site.adjust = Box::new(move |command| {
+        let unknown = Verdict::Refuse(libc::EINVAL);
+        filtered(
+            unprivileged(command),
+            libc::SYS_prctl,
+            Some((0, PR_GET_AUXV)),
+            unknown,
+        )
+    });
+    site.start();
+    let [mut engine, mut ladder] = site.radios(&site.group_key(FIRE));
+    site.open_call([&mut engine, &mut ladder]);
+    engine.reaches([&ladder]);
 }

@@ -7,7 +7,7 @@ use rustix::process::Signal;
 
 use crate::harness::*;
 
-on_each_backend!(a_bad_leg_or_call_is_refused_by_field_and_changes_nothing);
+on_both_backends!(a_bad_leg_or_call_is_refused_by_field_and_changes_nothing);
 
 fn a_bad_leg_or_call_is_refused_by_field_and_changes_nothing(backend: Backend) {
     let site = Site::running(backend);

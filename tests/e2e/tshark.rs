@@ -80,7 +80,7 @@ fn tshark_reads_the_floor_messages_of_an_incident() {
         "MCPT 9 1",
         "MCPT 3 1",
         "MCPT 10 2 4",
-        "MCPT 6 4",
+        "MCPT 6 255",
         "MCPT 5",
     ];
     assert_eq!(dissect("rtcp", &datagrams, &fields), expected);

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use crate::harness::sandbox::{Verdict, filtered, wrapped};
 use crate::harness::*;
 
-on_each_backend!(
+on_both_backends!(
     upgrades_under_load_lose_and_double_nothing,
     sighup_starts_a_successor_and_survives_one_that_fails,
     the_old_relay_goes_on_if_the_new_one_dies_while_taking_the_sockets,
@@ -62,9 +62,7 @@ fn upgrades_under_load_lose_and_double_nothing(backend: Backend) {
 fn an_upgrade_needs_no_sidecar() {
     assert_unnoticed(&mut Site::running(Backend::Auto), |site| {
         site.kill_keyctl();
-        let successor = site.spawn_successor();
-        assert_eq!(site.relay().exit_code(), Some(0));
-        site.relay = Some(successor);
+        site.hand_over_to(site.spawn_successor());
         wait_until("readiness", || site.relay_http.is_ready());
         site.start();
     });

@@ -199,7 +199,10 @@ impl Site {
         let Some(sum) = self.relay_http.metrics().unwrap().sum(name, labels) else {
             panic!("the relay has no metric {name} {labels:?}");
         };
-        sum as u64
+        let warm_up = self.warm.as_ref().filter(|_| name.ends_with("_total"));
+        (sum - warm_up
+            .and_then(|warm| warm.sum(name, labels))
+            .unwrap_or(0.0)) as u64
     }
 
     #[track_caller]
@@ -213,16 +216,5 @@ impl Site {
         let reached = || Some(self.dropped(reason)).filter(|&dropped| dropped >= count);
         let dropped = wait_for(&format!("{count} drops as {reason}"), reached);
         assert_eq!(dropped, count, "drops as {reason}");
-    }
-}
-
-impl Drop for Site {
-    fn drop(&mut self) {
-        if std::thread::panicking()
-            && let Ok(metrics) = self.relay_http.metrics()
-        {
-            let counts = |line: &&str| line.starts_with("mcx_packets") && !line.ends_with(" 0");
-            (metrics.0.lines().filter(counts)).for_each(|line| eprintln!("{line}"));
-        }
     }
 }

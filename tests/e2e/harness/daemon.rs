@@ -102,7 +102,7 @@ impl Drop for Daemon {
         if std::thread::panicking() {
             let log = self.log();
             let lines = Vec::from_iter(log.lines());
-            let tail = lines[lines.len().saturating_sub(15)..].join("\n");
+            let tail = lines[lines.len().saturating_sub(40)..].join("\n");
             eprintln!("--- {}\n{tail}", self.log.display());
         }
     }

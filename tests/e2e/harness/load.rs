@@ -90,6 +90,11 @@ impl<'a> Load<'a> {
         wait_until("speech to go on", || self.state().slowest() >= target);
     }
 
+    /// The index up to which the relay has served every listener.
+    pub fn heard(&self) -> u64 {
+        self.state().slowest().expect("speech has begun")
+    }
+
     /// Uses the talker between two of its packets.
     pub fn with_talker<T>(&self, act: impl FnOnce(&mut Radio) -> T) -> T {
         act(self.state().talker)

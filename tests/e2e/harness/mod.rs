@@ -85,8 +85,8 @@ pub fn merged(mut base: Value, more: &Value) -> Value {
     base
 }
 
-/// Makes a test for each way of sending packets out of functions that take a [`Backend`].
-macro_rules! on_each_backend {
+/// Makes tests `auto::NAME` and `mmsg::NAME` of each function that takes a [`Backend`].
+macro_rules! on_both_backends {
     ($($test:ident),* $(,)?) => {
         mod auto {
             $(#[test] fn $test() { super::$test(super::Backend::Auto) })*
@@ -96,4 +96,19 @@ macro_rules! on_each_backend {
         }
     };
 }
-pub(crate) use on_each_backend;
+
+/// Also makes `xdp::NAME`.
+macro_rules! on_both_backends_and_xdp {
+    ($($test:ident),* $(,)?) => {
+        on_both_backends!($($test),*);
+        mod xdp {
+            $(
+                #[test]
+                #[ignore = "needs root and iproute2; run by scripts/outside-checks"]
+                fn $test() { super::$test(super::Backend::Xdp) }
+            )*
+        }
+    };
+}
+
+pub(crate) use {on_both_backends, on_both_backends_and_xdp};

@@ -41,15 +41,17 @@ pub fn limited(mut command: Command, resource: Resource, limit: u64) -> Command 
 /// What a seccomp filter does about a system call.
 #[derive(Clone, Copy)]
 pub enum Verdict {
-    Refuse,
+    /// With this error number.
+    Refuse(i32),
     Kill,
 }
 
-/// Under a seccomp filter for one system call, or for those with the given second argument.
+/// Under a seccomp filter for one system call, or only where the argument at a position, counted
+/// from 0, has a value.
 pub fn filtered(
     mut command: Command,
     call: c_long,
-    argument: Option<u32>,
+    argument: Option<(u32, u32)>,
     verdict: Verdict,
 ) -> Command {
     let step = |code: u32, k: u32, jf: u8| sock_filter {
@@ -61,14 +63,16 @@ pub fn filtered(
     let load = |offset| step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, offset, 0);
     let unless = |test, value, skip| step(libc::BPF_JMP | test | libc::BPF_K, value, skip);
     let give = |action| step(libc::BPF_RET | libc::BPF_K, action, 0);
-    let second_argument = if cfg!(target_endian = "big") { 28 } else { 24 };
+    let first_argument = if cfg!(target_endian = "big") { 20 } else { 16 };
+    let (test, (position, value)) =
+        argument.map_or((libc::BPF_JGE, (0, 0)), |a| (libc::BPF_JEQ, a));
     let mut steps = [
         load(0),
         unless(libc::BPF_JEQ, call as u32, 3),
-        load(second_argument),
-        argument.map_or(unless(libc::BPF_JGE, 0, 1), |a| unless(libc::BPF_JEQ, a, 1)),
+        load(first_argument + 8 * position),
+        unless(test, value, 1),
         give(match verdict {
-            Verdict::Refuse => libc::SECCOMP_RET_ERRNO | libc::EPERM as u32,
+            Verdict::Refuse(error) => libc::SECCOMP_RET_ERRNO | error as u32,
             Verdict::Kill => libc::SECCOMP_RET_KILL_PROCESS,
         }),
         give(libc::SECCOMP_RET_ALLOW),

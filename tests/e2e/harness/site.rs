@@ -5,17 +5,20 @@
 
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use mcx_loadgen::lab::Api;
+use mcx_loadgen::lab::{Api, Metrics};
 use tempfile::TempDir;
 
 use super::{Daemon, Lab, Namespace, Port, Value, json, mcx, wait_until};
 
 static LAB: LazyLock<Lab> = LazyLock::new(|| Lab::generate().unwrap());
+
+const SENT_BY_XDP: &str = "mcx_packets_sent_xdp_total";
 
 /// How the relay moves packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +26,8 @@ pub enum Backend {
     /// io_uring, unless the host forbids it.
     Auto,
     Mmsg,
+    /// AF_XDP, on a [wired](Site::wired) site. The test fails if none of its packets went that way.
+    Xdp,
 }
 
 /// Changes a command before it is run.
@@ -46,6 +51,8 @@ pub struct Site {
     /// Applied to the commands of both processes.
     pub adjust: Adjust,
     pub(super) radios_made: AtomicUsize,
+    /// What the relay had counted when its warm-up for AF_XDP was over.
+    pub(super) warm: Option<Metrics>,
     starts: AtomicUsize,
     folder: TempDir,
 }
@@ -61,7 +68,10 @@ impl Site {
 
     /// With nothing started, so that settings can still be changed.
     pub fn new(backend: Backend) -> Self {
-        Self::prepare(backend, None)
+        match backend {
+            Backend::Xdp => Self::wired(backend),
+            _ => Self::prepare(backend, None),
+        }
     }
 
     /// As [`new`](Self::new), but the relay and the clients each have a network namespace, joined
@@ -80,6 +90,9 @@ impl Site {
         }
         site.ip = listen[0];
         site.relay_settings["media"]["listen"] = json!(listen);
+        if backend == Backend::Xdp {
+            site.relay_settings["media"]["xdp"] = json!({ "interface": Self::INTERFACE });
+        }
         site
     }
 
@@ -88,7 +101,9 @@ impl Site {
         let ip = Ipv4Addr::from_bits(rand::random_range(0x7f01_0000..0x7fff_0000));
         let (api, metrics) = (format!("{ip}:18470"), format!("{ip}:19464"));
         let token = hex::encode(rand::random::<[u8; 32]>());
-        fs::write(folder.path().join("api.token"), &token).unwrap();
+        let token_file = folder.path().join("api.token");
+        fs::write(&token_file, &token).unwrap();
+        fs::set_permissions(token_file, PermissionsExt::from_mode(0o600)).unwrap();
         LAB.save(folder.path()).unwrap();
         let client = |address: &str| {
             let make = || Api::new(&format!("http://{address}"), &token, None).unwrap();
@@ -126,6 +141,7 @@ impl Site {
             }),
             adjust: Box::new(|command| command),
             radios_made: AtomicUsize::new(0),
+            warm: None,
             starts: AtomicUsize::new(0),
             folder,
         }
@@ -198,6 +214,36 @@ impl Site {
             self.keyctl = Some(self.spawn(self.keyctl_command()));
         }
         self.wait_until_ready();
+        if self.relay_settings["media"].get("xdp").is_some() && self.warm.is_none() {
+            self.warm_up();
+        }
+    }
+
+    /// A host's first packets go by socket, and many tests send no more than that.
+    fn warm_up(&mut self) {
+        for host in [self.host(1), self.host6(1)] {
+            let [talker, listener] = [host; 2].map(|host| self.port(host));
+            let legs =
+                json!({ "a": { "rtp": talker.address() }, "b": { "rtp": listener.address() } });
+            let call = json!({ "media": "opaque", "floor_control": "none", "legs": legs });
+            let mut relay = self.api.put_call("warm-up", &call).unwrap().rtp;
+            // It may advertise another.
+            relay.set_ip(if host.is_ipv4() {
+                self.ip
+            } else {
+                self.host6(100)
+            });
+            let before = self.metric(SENT_BY_XDP);
+            wait_until("a packet to leave by AF_XDP", || {
+                talker.send(&[0x80; 40], relay);
+                listener.receive();
+                // The worker answers this only after it has counted the packet.
+                self.get("/v1/calls/warm-up");
+                self.metric(SENT_BY_XDP) > before
+            });
+            self.delete("/v1/calls/warm-up");
+        }
+        self.warm = Some(self.relay_http.metrics().unwrap());
     }
 
     #[track_caller]
@@ -226,7 +272,7 @@ impl Site {
 
     /// As a crash would. [`start`](Self::start) brings it back.
     pub fn kill_relay(&mut self) {
-        self.relay = None;
+        (self.relay, self.warm) = (None, None);
     }
 
     pub fn kill_keyctl(&mut self) {
@@ -254,9 +300,33 @@ impl Site {
 
     #[track_caller]
     pub fn upgrade_relay(&mut self) {
-        let successor = self.spawn_successor();
-        assert_eq!(self.relay().exit_code(), Some(0), "the old relay's end");
-        self.relay = Some(successor);
+        self.hand_over_to(self.spawn_successor());
         self.wait_until_ready();
+    }
+
+    /// Waits until `successor` is the relay.
+    #[track_caller]
+    pub fn hand_over_to(&mut self, successor: Daemon) {
+        wait_until("the old relay to end", || {
+            assert!(!successor.has_ended(), "the new relay has ended");
+            self.relay().has_ended()
+        });
+        assert_eq!(self.relay().exit_code(), Some(0), "the old relay's end");
+        (self.relay, self.warm) = (Some(successor), None);
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let metrics = self
+                .relay_http
+                .metrics()
+                .map_or(String::new(), |text| text.0);
+            let counts = |line: &&str| line.starts_with("mcx_packets") && !line.ends_with(" 0");
+            (metrics.lines().filter(counts)).for_each(|line| eprintln!("{line}"));
+        } else if self.warm.is_some() {
+            wait_until("AF_XDP to be used", || self.metric(SENT_BY_XDP) > 0);
+        }
     }
 }

@@ -9,7 +9,7 @@ use self::endpoint::Stream;
 use crate::harness::*;
 use crate::vendors;
 
-const BACKENDS: [Backend; 2] = [Backend::Auto, Backend::Mmsg];
+const BACKENDS: [Backend; 3] = [Backend::Auto, Backend::Mmsg, Backend::Xdp];
 
 /// A talker's speech, from its own libsrtp to that of each listener.
 struct Speech<'a> {
@@ -42,7 +42,7 @@ impl<'a> Speech<'a> {
 }
 
 #[test]
-#[ignore = "needs libsrtp2-dev; run by scripts/outside-checks"]
+#[ignore = "needs libsrtp2-dev, root and iproute2; run by scripts/outside-checks"]
 fn speech_crosses_a_wrap_within_its_group_and_into_a_second() {
     for backend in BACKENDS {
         let site = Site::running(backend);
@@ -62,7 +62,7 @@ fn speech_crosses_a_wrap_within_its_group_and_into_a_second() {
 }
 
 #[test]
-#[ignore = "needs libsrtp2-dev; run by scripts/outside-checks"]
+#[ignore = "needs libsrtp2-dev, root and iproute2; run by scripts/outside-checks"]
 fn a_talker_and_late_listeners_join_at_a_large_roc() {
     for backend in BACKENDS {
         let site = Site::running(backend);
@@ -83,7 +83,7 @@ fn a_talker_and_late_listeners_join_at_a_large_roc() {
 }
 
 #[test]
-#[ignore = "needs libsrtp2-dev; run by scripts/outside-checks"]
+#[ignore = "needs libsrtp2-dev, root and iproute2; run by scripts/outside-checks"]
 fn gateways_talk_and_report_in_all_four_suites() {
     for backend in BACKENDS {
         let site = Site::running(backend);
@@ -116,7 +116,7 @@ fn gateways_talk_and_report_in_all_four_suites() {
 
 /// libsrtp gets the master key that comes with the message, so none of our derivation is on its side.
 #[test]
-#[ignore = "needs libsrtp2-dev; run by scripts/outside-checks"]
+#[ignore = "needs libsrtp2-dev, root and iproute2; run by scripts/outside-checks"]
 fn another_implementations_i_message_keys_a_call() {
     let Some(vector) = vendors::named("streamwide_gmk") else {
         return;
@@ -181,7 +181,7 @@ impl<'a> FloorClient<'a> {
 }
 
 #[test]
-#[ignore = "needs libsrtp2-dev; run by scripts/outside-checks"]
+#[ignore = "needs libsrtp2-dev, root and iproute2; run by scripts/outside-checks"]
 fn clients_take_and_release_the_floor() {
     let [request, granted, taken, deny, release, idle] = [0, 1, 2, 3, 4, 5];
     for backend in BACKENDS {
