@@ -154,6 +154,8 @@ fn open_events(site: &Site) -> (String, BufReader<TcpStream>) {
     let address: SocketAddr = site.api.url()["http://".len()..].parse().unwrap();
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     socket.set_recv_buffer_size(64 << 10).unwrap();
+    // The sender sizes its buffer by the segments.
+    socket.set_tcp_mss(1000).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     socket.connect(&address.into()).unwrap();
     let (mut stream, token) = (TcpStream::from(socket), &site.token);
@@ -228,7 +230,7 @@ fn a_stalled_event_reader_holds_nobody_up_and_is_told_what_it_lost() {
 
     // Each event names all these groups, so together they are more than a socket buffers.
     let groups = Vec::from_iter((0..500).map(|number| format!("sip:{number:0220}@example.org")));
-    for _ in 0..60 {
+    for _ in 0..8 {
         let key = site.key(KeyType::Gmk, json!({ "groups": groups }));
         prompt.expect("key_added", json!({ "key_id": key.id }));
         site.revoke(&key);

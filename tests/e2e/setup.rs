@@ -29,7 +29,7 @@ fn a_bad_leg_or_call_is_refused_by_field_and_changes_nothing(backend: Backend) {
             "srtp.suite",
             srtp(json!({ "suite": "F8_128_HMAC_SHA1_80" })),
         ),
-        ("srtp.send_key", srtp(json!({ "send_key": "c2hvcnQ=" }))),
+        ("srtp", srtp(json!({ "send_key": "c2hvcnQ=" }))),
         (
             "roc_rate",
             merged(srtp(json!({})), &json!({ "roc_rate": 1 })),

@@ -12,6 +12,7 @@ on_both_backends!(
     upgrades_under_load_lose_and_double_nothing,
     sighup_starts_a_successor_and_survives_one_that_fails,
     the_old_relay_goes_on_if_the_new_one_dies_while_taking_the_sockets,
+    a_call_and_the_relay_end_cleanly_with_sends_in_flight,
 );
 
 /// A talker without RCC who is about to wrap, a listener behind a NAT, a gateway, and one who
@@ -116,34 +117,52 @@ fn the_old_relay_goes_on_if_the_new_one_dies_or_hangs_at_any_step() {
     }
 }
 
+/// Not on io_uring: valgrind 3.19 holds its one lock while a worker waits in `io_uring_enter`, so no
+/// other thread runs. Nor could it see the kernel use a buffer that the ring was lent.
 #[test]
 #[ignore = "needs valgrind; run by scripts/outside-checks"]
-fn valgrind_finds_no_fault_in_upgrade_and_teardown_with_sends_in_flight() {
-    for io in ["uring", "mmsg"] {
-        let mut site = Site::running(Backend::Auto);
-        site.relay_settings["media"]["io"] = io.into();
-        site.adjust = Box::new(|command| {
-            wrapped(
-                &["valgrind", "--error-exitcode=99", "--fair-sched=yes"],
-                &command,
-            )
-        });
-        let [mut engine, mut ladder, mut medic] = site.radios(&site.group_key(FIRE));
-        let call = site.open_call([&mut engine, &mut ladder]);
-        under_load(&mut engine, &[&ladder], |load| {
-            site.upgrade_relay();
-            load.goes_on();
-            site.upgrade_relay();
-        });
+fn valgrind_finds_no_fault_in_upgrade_and_teardown() {
+    let mut site = Site::running(Backend::Mmsg);
+    let valgrind = ["valgrind", "--error-exitcode=99", "--fair-sched=yes"];
+    site.adjust = Box::new(move |command| wrapped(&valgrind, &command));
+    let [mut engine, mut ladder] = site.radios(&site.group_key(FIRE));
+    site.open_call([&mut engine, &mut ladder]);
+    under_load(&mut engine, &[&ladder], |load| {
+        site.upgrade_relay();
+        load.goes_on();
+        site.upgrade_relay();
+    });
+    assert_ends_cleanly_in_mid_speech(&site);
+}
 
-        site.join(&call, &mut medic);
-        let burst = |talker: &mut Radio| (0..100).for_each(|_| drop(talker.say(b"in flight")));
-        burst(&mut engine);
-        site.delete(&call.path);
-        site.open_call([&mut engine, &mut ladder, &mut medic]);
-        burst(&mut engine);
-        site.relay().signal(Signal::INT);
-        assert_eq!(site.relay().exit_code(), Some(0));
+fn a_call_and_the_relay_end_cleanly_with_sends_in_flight(backend: Backend) {
+    assert_ends_cleanly_in_mid_speech(&Site::running(backend));
+}
+
+/// Deletes calls, and then stops the relay, each with a burst to 100 listeners under way.
+#[track_caller]
+fn assert_ends_cleanly_in_mid_speech(site: &Site) {
+    let [mut talker] = site.radios(&Key::random(KeyType::Gmk));
+    let listeners = [(); 100].map(|()| site.port(site.host(1)));
+    let mut legs = json!({ &talker.name: talker.leg() });
+    for (number, port) in listeners.iter().enumerate() {
+        legs[number.to_string()] = json!({ "rtp": port.address() });
+    }
+    let fields = json!({ "media": "opaque", "floor_control": "none", "legs": legs });
+    for round in (0..3).rev() {
+        let call = site.call("busy", fields.clone(), [&mut talker]);
+        let mut burst = Vec::from_iter((0..30).map(|_| talker.say(b"in flight")));
+        let first = listeners[0].receive();
+        if round > 0 {
+            site.delete(&call.path);
+        } else {
+            site.relay().signal(Signal::INT);
+            assert_eq!(site.relay().exit_code(), Some(0));
+        }
+        // A buffer that was freed or used again too early would show as other bytes.
+        burst.sort();
+        let mut heard = listeners.iter().flat_map(Port::drain).chain([first]);
+        assert!(heard.all(|packet| burst.binary_search(&packet).is_ok()));
     }
 }
 

@@ -63,6 +63,8 @@ impl Namespace {
             "link add {name} type veth peer name {name} netns {path}"
         ));
         for end in [self, other] {
+            // A link-local address would come a second later, and make the relay forget its routes.
+            end.ip(&format!("link set {name} addrgenmode none"));
             end.ip(&format!("link set {name} up"));
         }
         for end in [self, other] {

@@ -202,6 +202,7 @@ impl Site {
     /// Starts whichever process is not there, and waits until both are ready.
     #[track_caller]
     pub fn start(&mut self) {
+        let is_first = *self.starts.get_mut() == 0;
         if self.relay.is_none() {
             self.relay = Some(self.spawn(self.relay_command()));
             // Spares the sidecar its pause between attempts to connect.
@@ -214,7 +215,7 @@ impl Site {
             self.keyctl = Some(self.spawn(self.keyctl_command()));
         }
         self.wait_until_ready();
-        if self.relay_settings["media"].get("xdp").is_some() && self.warm.is_none() {
+        if is_first && self.relay_settings["media"].get("xdp").is_some() {
             self.warm_up();
         }
     }
@@ -246,6 +247,13 @@ impl Site {
         self.warm = Some(self.relay_http.metrics().unwrap());
     }
 
+    fn check_xdp_was_used(&mut self) {
+        if self.warm.is_some() {
+            wait_until("AF_XDP to be used", || self.metric(SENT_BY_XDP) > 0);
+            self.warm = None;
+        }
+    }
+
     #[track_caller]
     pub fn started(mut self) -> Self {
         self.start();
@@ -272,7 +280,8 @@ impl Site {
 
     /// As a crash would. [`start`](Self::start) brings it back.
     pub fn kill_relay(&mut self) {
-        (self.relay, self.warm) = (None, None);
+        self.check_xdp_was_used();
+        self.relay = None;
     }
 
     pub fn kill_keyctl(&mut self) {
@@ -325,8 +334,8 @@ impl Drop for Site {
                 .map_or(String::new(), |text| text.0);
             let counts = |line: &&str| line.starts_with("mcx_packets") && !line.ends_with(" 0");
             (metrics.lines().filter(counts)).for_each(|line| eprintln!("{line}"));
-        } else if self.warm.is_some() {
-            wait_until("AF_XDP to be used", || self.metric(SENT_BY_XDP) > 0);
+        } else {
+            self.check_xdp_was_used();
         }
     }
 }
