@@ -13,13 +13,15 @@ mod error;
 mod http;
 mod kms;
 mod oidc;
+mod round;
 mod secret;
 mod settings;
 mod vault;
 
 pub use error::{Error, ErrorKind};
-pub use kms::{Credentials, Home, Kms, Notice, Round};
+pub use kms::{Credentials, Home, Kms, Notice};
 pub use oidc::{Caller, Login, Provider, Right, TokenSource, Verifier};
+pub use round::Round;
 pub use secret::SecretText;
 pub use settings::{Grant, KmsSettings, OidcSettings};
 pub use vault::{Pending, Vault};

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use mcx_documents::kms::{Request, TransportKey};
 use reqwest::header::{ACCEPT, CONTENT_LENGTH, CONTENT_TYPE};
 use reqwest::{Method, StatusCode};
+use tokio::sync::watch;
 
 use super::exchange::{Question, TREE};
 use crate::http::{Http, Reply};
@@ -54,12 +55,8 @@ impl Channel {
         })
     }
 
-    /// Returns when an operator has logged in, so that there is a new token to try.
-    pub async fn logged_in(&self) {
-        match &self.tokens {
-            Some(tokens) => tokens.logged_in().await,
-            None => std::future::pending().await,
-        }
+    pub fn logins(&self) -> Option<watch::Receiver<()>> {
+        self.tokens.as_ref().map(|tokens| tokens.logins.subscribe())
     }
 
     /// `root` is the KMS's URI, if we have learnt it. A refused token is replaced once.

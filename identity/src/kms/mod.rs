@@ -14,7 +14,6 @@ mod record;
 mod schedule;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use jiff::Timestamp;
 use mcx_documents::kms::{Message, Response};
@@ -30,7 +29,7 @@ use self::record::Record;
 use crate::error::quoted;
 use crate::http::Reply;
 use crate::settings::require;
-use crate::{Error, ErrorKind, KmsSettings, TokenSource, Vault, vault};
+use crate::{Error, ErrorKind, KmsSettings, Round, TokenSource, Vault, vault};
 
 pub struct Kms {
     channel: Channel,
@@ -45,17 +44,6 @@ pub struct Kms {
     notices: Vec<Notice>,
     /// The refusals of the last cache, which are not reported again.
     refusals: Vec<Notice>,
-}
-
-/// How a round went.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Round {
-    pub notices: Vec<Notice>,
-    /// The first thing that went wrong.
-    pub failure: Option<Error>,
-    /// When the next is due.
-    pub wait: Duration,
 }
 
 impl Kms {
@@ -100,13 +88,9 @@ impl Kms {
         self.held.subscribe()
     }
 
-    /// Waits until the round after `last` is due, or an operator logs in.
-    pub async fn rest(&self, last: &Round) {
-        drop(tokio::time::timeout(last.wait, self.channel.logged_in()).await);
-    }
-
     /// Makes one round.
     pub async fn refresh(&mut self) -> Round {
+        let logins = self.channel.logins();
         let asked = self.ask_everything().await;
         let mut held = Credentials::clone(&self.held());
         held.purge(Timestamp::now(), &mut self.notices);
@@ -118,6 +102,7 @@ impl Kms {
         Round {
             notices: std::mem::take(&mut self.notices),
             failure,
+            logins,
             wait: schedule::wait(
                 &self.held(),
                 Timestamp::now(),
@@ -186,13 +171,13 @@ impl Kms {
         let answered = async {
             let reply = self.post(question).await?;
             // A server need not have the optional resources of D.2.
-            match (question, reply.status.as_u16()) {
-                (Question::Keys(..), 400 | 404 | 405 | 501) => {
-                    let reply = self.post(Question::AllKeys).await?;
-                    self.take(Question::AllKeys, &reply).await
-                }
-                _ => self.take(question, &reply).await,
-            }
+            let plainer = match (question, reply.status.as_u16()) {
+                (Question::Keys(..), 400 | 404 | 405 | 501) => Question::AllKeys,
+                (Question::Cache(Some(_)), 400 | 404 | 405 | 501) => Question::Cache(None),
+                _ => return self.take(question, &reply).await,
+            };
+            let reply = self.post(plainer).await?;
+            self.take(plainer, &reply).await
         };
         answered
             .await

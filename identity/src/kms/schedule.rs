@@ -28,16 +28,19 @@ pub(super) fn wait(held: &Credentials, now: Timestamp, failures: u32, jitter: f6
     let refresh = Duration::from_secs(held.settings.refresh_s.into());
     let left = held.keyed_until(now).map(|end| end.duration_since(now));
     let left = left.map(|left| Duration::try_from(left).unwrap_or_default());
+    let lead = Duration::from_secs(lead(held).unsigned_abs());
     let wait = match (failures, left) {
         (_, None) => backoff::wait(failures, LONGEST_WITHOUT_KEYS.min(refresh), jitter),
+        // The root certificate may end sooner than the keys, and asking will not help that.
         (0, Some(left)) => {
-            let lead = Duration::from_secs(lead(held).unsigned_abs());
-            // The root certificate may end sooner than the keys, and asking will not help that.
             let due = left.checked_sub(lead).unwrap_or(left / 2);
             refresh.mul_f64(1.0 - jitter / 10.0).min(due)
         }
-        // A KMS that gives no keys ahead is asked again as the period turns.
-        (_, Some(left)) => backoff::wait(failures, backoff::LONGEST.min(refresh), jitter).min(left),
+        // Back-off never delays the first request for a period, nor one as the period turns.
+        (_, Some(left)) => {
+            let due = left.checked_sub(lead).unwrap_or(left);
+            backoff::wait(failures, backoff::LONGEST.min(refresh), jitter).min(due)
+        }
     };
     wait.max(backoff::SHORTEST)
 }

@@ -117,7 +117,7 @@ impl TokenSource {
             .as_ref()
             .ok_or_else(|| lacks("refresh token"))?;
         let kept = self.keep(&mut *self.state.lock().await, issued).await;
-        self.login.notify_waiters();
+        self.logins.send_replace(());
         kept.map(|()| user)
     }
 

@@ -8,14 +8,14 @@ use reqwest::Method;
 use reqwest::header::ACCEPT;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tokio::sync::{Mutex, Notify};
+use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 
 use super::login::Attempt;
 use super::{Endpoint, JSON, MAX_ANSWER, Provider, Verifier, parse};
 use crate::error::quoted;
 use crate::http::Reply;
-use crate::{Error, ErrorKind, Grant, SecretText, Vault, backoff, vault};
+use crate::{Error, ErrorKind, Grant, Round, SecretText, Vault, backoff, vault};
 
 const RECORD: &str = "oidc";
 /// For a server that does not say.
@@ -36,7 +36,7 @@ pub struct TokenSource {
     /// Held across a request, since a refresh token may be good only once.
     pub(super) state: Mutex<State>,
     pub(super) attempts: std::sync::Mutex<Vec<Attempt>>,
-    pub(super) login: Notify,
+    pub(crate) logins: watch::Sender<()>,
 }
 
 #[derive(Default)]
@@ -44,6 +44,7 @@ pub(super) struct State {
     access: Option<Access>,
     record: Record,
     unsaved: bool,
+    failures: u32,
 }
 
 struct Access {
@@ -119,7 +120,7 @@ impl TokenSource {
                 ..State::default()
             }),
             attempts: Default::default(),
-            login: Notify::new(),
+            logins: watch::Sender::new(()),
         })))
     }
 
@@ -134,35 +135,28 @@ impl TokenSource {
         }
     }
 
-    /// Renews the token in good time, for ever, so that an idle refresh token does not lapse.
-    pub async fn keep_fresh(&self, report: impl Fn(Result<(), Error>)) {
-        let mut failures = 0_u32;
-        loop {
-            let mut state = self.state.lock().await;
-            let renewed = self.renew_if_due(&mut state).await;
-            failures = if renewed.is_ok() {
-                0
-            } else {
-                failures.saturating_add(1)
-            };
-            let due = state.access.as_ref().filter(|_| renewed.is_ok());
-            let wait = match due {
-                Some(access) => access.renew.duration_since(Instant::now()),
-                None => backoff::wait(failures, backoff::LONGEST, rand::random()),
-            };
-            drop(state);
-            report(renewed);
-            drop(tokio::time::timeout(wait.max(backoff::SHORTEST), self.logged_in()).await);
+    /// Renews the token if that is due. Doing so in good time keeps an idle refresh token alive.
+    pub async fn refresh(&self) -> Round {
+        let mut state = self.state.lock().await;
+        let failure = self.renew_if_due(&mut state).await.err();
+        state.failures = failure
+            .as_ref()
+            .map_or(0, |_| state.failures.saturating_add(1));
+        let wait = match (&state.access, &failure) {
+            (Some(access), None) => access.renew.duration_since(Instant::now()),
+            _ => backoff::wait(state.failures, backoff::LONGEST, rand::random()),
+        };
+        Round {
+            notices: Vec::new(),
+            failure,
+            wait: wait.max(backoff::SHORTEST),
+            logins: Some(self.logins.subscribe()),
         }
     }
 
     /// Forgets an access token that a server has refused.
     pub(crate) async fn discard(&self) {
         self.state.lock().await.access = None;
-    }
-
-    pub(crate) async fn logged_in(&self) {
-        self.login.notified().await;
     }
 
     pub(super) fn provider(&self) -> &Provider {
