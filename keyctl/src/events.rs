@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use mcx_identity::Notice;
 use mcx_keys::{KeyId, KeyType};
 use mcx_link::{Addresses, CallId, DropReason, FloorChange, LegId};
 use serde::Serialize;
@@ -81,6 +82,29 @@ pub enum Event {
     KeyExpired(Key),
     KeyRevoked(Key),
     KeyPurged(Key),
+    /// The KMS gave or took a certificate or one of our own keys.
+    IdentityChanged {
+        #[serde(flatten)]
+        notice: Notice,
+        #[serde(flatten)]
+        by: Actor,
+    },
+    KmsFailed {
+        reason: &'static str,
+        detail: String,
+    },
+    KmsRecovered,
+    /// Our own access token cannot be renewed.
+    TokenFailed {
+        reason: &'static str,
+        detail: String,
+    },
+    TokenRecovered,
+    LoggedIn {
+        user: String,
+        #[serde(flatten)]
+        by: Actor,
+    },
     RelayConnected,
     RelayDisconnected,
     /// `count` is missing where it is not known, as across a restart.
@@ -138,6 +162,13 @@ impl Actor {
             by: "schedule".into(),
             peer: None,
             signer: None,
+        }
+    }
+
+    pub fn kms() -> Self {
+        Self {
+            by: "kms".into(),
+            ..Self::schedule()
         }
     }
 

@@ -45,6 +45,7 @@ macro_rules! causes {
 causes! {
     Malformed 400 "malformed" "The request cannot be read",
     Unauthorized 401 "unauthorized" "The bearer token is missing or wrong",
+    Forbidden 403 "forbidden" "The token does not allow this",
     Untrusted 403 "untrusted" "The signer may not do this",
     GroupPolicy 403 "group-policy" "The group's document forbids this",
     NotFound 404 "not-found" "There is no such thing",
@@ -62,6 +63,7 @@ causes! {
     Limit 503 "limit" "A limit is reached",
     Draining 503 "draining" "The relay is draining",
     RelayAway 503 "relay-away" "The relay does not answer",
+    Upstream 503 "upstream" "The KMS or the OpenID server has not answered",
     Store 503 "store" "The store cannot be written",
 }
 

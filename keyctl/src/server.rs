@@ -14,7 +14,7 @@ use tokio::sync::watch;
 
 use crate::api::{self, App, Listener, Token};
 use crate::engine::{Engine, Handle};
-use crate::identity::{Identities, Pool};
+use crate::identity::{Identities, Pool, Servers};
 use crate::settings::Settings;
 use crate::telemetry::Metrics;
 
@@ -32,16 +32,31 @@ impl Server {
     /// Starts from a settings file, and returns once the API is listening.
     pub fn start(config: &Path) -> anyhow::Result<Self> {
         let settings = Arc::new(Settings::load(config)?);
-        let identities = Identities::load(&settings.identity)?;
+        let identities = watch::Sender::new(Arc::new(Identities::load(&settings)?));
         let token = Token::load(&settings.api.token_file)?;
         let runtime = Runtime::new().context("cannot start threads")?;
         let listener = runtime.block_on(Listener::bind(&settings))?;
         let address = listener.address()?;
         let metrics = Arc::new(Metrics::new()?);
         let engine = Engine::start(settings.clone(), metrics.clone(), runtime.handle().clone())?;
+        // From here on, a failure must stop the engine.
+        let server = Self {
+            address,
+            engine: engine.handle.clone(),
+            engine_thread: Some(engine.thread),
+            runtime,
+        };
+        let runtime = &server.runtime;
+        let servers = runtime.block_on(Servers::start(
+            &settings,
+            &engine.handle,
+            &metrics,
+            &identities,
+        ));
         let app = Arc::new(App {
+            servers: servers.with_context(|| config.display().to_string())?,
             pool: Pool::new(settings.limits.mikey_queue),
-            identities: watch::Sender::new(Arc::new(identities)),
+            identities,
             engine: engine.handle.clone(),
             history: engine.history,
             settings,
@@ -51,12 +66,7 @@ impl Server {
         runtime.spawn(listener.serve(api::router(app.clone())));
         runtime.spawn(heartbeat(app));
         tracing::info!(%address, "the API is listening");
-        Ok(Self {
-            address,
-            engine: engine.handle,
-            engine_thread: Some(engine.thread),
-            runtime,
-        })
+        Ok(server)
     }
 
     /// Where the API listens.

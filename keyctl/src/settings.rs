@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
+use mcx_identity::{KmsSettings, OidcSettings};
 use mcx_keys::{CsId, KeyType};
 use serde::Deserialize;
 
@@ -19,6 +20,8 @@ pub struct Settings {
     pub identity: Identity,
     #[serde(default)]
     pub trust: Trust,
+    pub kms: Option<KmsSettings>,
+    pub oidc: Option<OidcSettings>,
     #[serde(default)]
     pub keys: Keys,
     #[serde(default)]
@@ -212,6 +215,10 @@ impl Settings {
             self.cs_ids.pck_initiator != self.cs_ids.pck_receiver,
             "cs_ids.pck_initiator and cs_ids.pck_receiver must differ"
         );
+        ensure!(
+            self.kms.is_none() || self.identity.kms_files.is_empty(),
+            "set [kms] or identity.kms_files, not both: a file would outlive a revocation"
+        );
         if let Err(error) = self.floor_server.validate() {
             bail!("floor_server: {error}");
         }
@@ -229,6 +236,8 @@ impl Settings {
 
     /// Makes paths relative to the folder of the settings file.
     fn anchor(&mut self, folder: &Path) {
+        self.kms.iter_mut().for_each(|kms| kms.anchor(folder));
+        self.oidc.iter_mut().for_each(|oidc| oidc.anchor(folder));
         let required = [
             &mut self.api.token_file,
             &mut self.link.socket,

@@ -4,11 +4,13 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use mcx_identity::ErrorKind;
 use mcx_keys::KeyType;
 use mcx_link::UnixMillis;
 use metrics::{Counter, Gauge, Histogram, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle, PrometheusRecorder};
 
+use crate::identity::HealthMetrics;
 use crate::model::KeyState;
 use crate::plan::View;
 use crate::problem::Cause;
@@ -47,7 +49,7 @@ impl From<Cause> for MikeyResult {
         match cause {
             Cause::Malformed | Cause::Invalid => Self::Malformed,
             Cause::Unverified => Self::Unverified,
-            Cause::Untrusted => Self::Untrusted,
+            Cause::Untrusted | Cause::Forbidden => Self::Untrusted,
             Cause::Stale => Self::Stale,
             Cause::Conflict | Cause::KeyRevoked => Self::Conflict,
             _ => Self::Unavailable,
@@ -68,6 +70,8 @@ pub struct Metrics {
     pub request_seconds: Histogram,
     pub event_readers: Gauge,
     pub identity_seconds: Gauge,
+    pub kms: HealthMetrics,
+    pub token: HealthMetrics,
     mikey_results: Vec<Counter>,
     requests: Vec<Counter>,
     keys: HashMap<(KeyType, &'static str), Gauge>,
@@ -94,6 +98,11 @@ impl Registry {
     fn counter(&self, name: Text, help: Text, labels: &[(Text, Text)]) -> Counter {
         self.0.describe_counter(name.into(), None, help.into());
         self.0.register_counter(&key(name, labels), &METADATA)
+    }
+
+    fn by_reason(&self, name: Text, help: Text) -> Vec<(ErrorKind, Counter)> {
+        let counter = |kind: ErrorKind| self.counter(name, help, &[("reason", kind.label())]);
+        Vec::from(ErrorKind::ALL.map(|kind| (kind, counter(kind))))
     }
 
     fn gauge(&self, name: Text, help: Text, labels: &[(Text, Text)]) -> Gauge {
@@ -125,6 +134,16 @@ impl Metrics {
             request_seconds: r.histogram("mcx_api_request_seconds", "Time until the head of an API reply."),
             event_readers: r.gauge("mcx_event_readers", "Clients that are reading /v1/events.", &[]),
             identity_seconds: r.gauge("mcx_identity_expiry_seconds", "Time until one of our identities has no key set; +Inf without identities.", &[]),
+            kms: HealthMetrics {
+                failing: r.gauge("mcx_kms_failing", "1 if the last round of requests to the KMS failed.", &[]),
+                successes: r.counter("mcx_kms_successes_total", "Rounds of requests to the KMS that succeeded.", &[]),
+                failures: r.by_reason("mcx_kms_failures_total", "Rounds of requests to the KMS that failed."),
+            },
+            token: HealthMetrics {
+                failing: r.gauge("mcx_token_failing", "1 if the last renewal of our access token failed.", &[]),
+                successes: r.counter("mcx_token_successes_total", "Times that our access token was renewed or found fresh.", &[]),
+                failures: r.by_reason("mcx_token_failures_total", "Renewals of our access token that failed."),
+            },
             mikey_results: Vec::from_iter(MIKEY_RESULTS.iter().map(|result| {
                 r.counter("mcx_mikey_messages_total", "MIKEY messages received, by what became of them.", &[("result", result)])
             })),

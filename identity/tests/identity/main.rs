@@ -1,3 +1,4 @@
+mod example;
 mod kms;
 mod mock;
 mod oidc_provider;

@@ -1,4 +1,4 @@
-//! Lets in only those who have the token.
+//! Lets in only those who have the token, or one from the OpenID server.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -7,13 +7,14 @@ use std::time::Instant;
 use anyhow::ensure;
 use axum::Extension;
 use axum::extract::Request;
-use axum::http::header;
+use axum::http::{HeaderMap, Method, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use mcx_identity::Caller;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::Shared;
+use super::{App, Shared, oidc};
 use crate::events::Actor;
 use crate::files;
 use crate::problem::{Cause, Problem};
@@ -41,15 +42,24 @@ impl Token {
         Ok(token)
     }
 
-    fn check(&self, request: &Request) -> Result<(), Problem> {
-        let header = request.headers().get(header::AUTHORIZATION);
-        let shown = header.and_then(|value| value.to_str().ok()?.split_once(' '));
-        let Some((_, token)) = shown.filter(|(kind, _)| kind.eq_ignore_ascii_case("bearer")) else {
-            return Err(Cause::Unauthorized.because("send Authorization: Bearer and the token"));
-        };
-        let right = bool::from(Sha256::digest(token.trim()).as_slice().ct_eq(&self.0));
-        let wrong = || Cause::Unauthorized.because("the token is not that of api.token_file");
-        right.then_some(()).ok_or_else(wrong)
+    fn is(&self, shown: &str) -> bool {
+        Sha256::digest(shown).as_slice().ct_eq(&self.0).into()
+    }
+}
+
+/// `None` stands for the holder of the sidecar's own token.
+async fn check(app: &App, method: &Method, headers: &HeaderMap) -> Result<Option<Caller>, Problem> {
+    let header = headers.get(header::AUTHORIZATION);
+    let shown = header.and_then(|value| value.to_str().ok()?.split_once(' '));
+    let Some((_, token)) = shown.filter(|(kind, _)| kind.eq_ignore_ascii_case("bearer")) else {
+        return Err(Cause::Unauthorized.because("send Authorization: Bearer and the token"));
+    };
+    match (&app.servers.verifier, token.trim()) {
+        (_, token) if app.token.is(token) => Ok(None),
+        (Some(verifier), token) if token.contains('.') => {
+            oidc::caller(verifier, token, method).await.map(Some)
+        }
+        _ => Err(Cause::Unauthorized.because("the token is not that of api.token_file")),
     }
 }
 
@@ -61,8 +71,14 @@ pub async fn guard(
     next: Next,
 ) -> Response {
     let start = Instant::now();
-    let response = match app.token.check(&request) {
-        Ok(()) => {
+    let response = match check(&app, request.method(), request.headers()).await {
+        Ok(Some(caller)) => {
+            // The prefix keeps a subject from passing for the schedule or the KMS.
+            let by = Actor::client(&format!("oidc:{}", caller.subject), peer);
+            request.extensions_mut().insert(by);
+            oidc::until(caller.until, next.run(request).await)
+        }
+        Ok(None) => {
             request
                 .extensions_mut()
                 .insert(Actor::client("token", peer));

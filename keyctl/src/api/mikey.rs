@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use axum::{Extension, Json};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -12,7 +12,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::extract::{Body, Params, query_uri};
 use super::keys::{self, Key};
-use super::{App, Shared};
+use super::{App, Shared, oidc};
 use crate::events::Actor;
 use crate::identity::{Hints, Received, Refused};
 use crate::model::Uri;
@@ -46,21 +46,26 @@ pub struct Taken {
 }
 
 /// Receive one I_MESSAGE: binary, base64, hex, or text with an `a=key-mgmt` line.
-#[utoipa::path(post, path = "/v1/mikey", tag = "keys", params(MikeyQuery),
+#[utoipa::path(post, path = "/v1/mikey", tag = "keys", params(MikeyQuery,
+        ("MCX-User-Token" = Option<String>, Header, description = "The access token of the user who signed the message")),
     request_body(content = String, content_type = "text/plain"),
     responses((status = 201, description = "New", body = Taken), (status = 200, description = "Already held", body = Taken)))]
 pub async fn post_mikey(
     app: Shared,
     Extension(by): Extension<Actor>,
     Params(MikeyQuery { user, group }): Params<MikeyQuery>,
+    headers: HeaderMap,
     Body(body): Body<MAX_INPUT_LEN>,
 ) -> Result<(StatusCode, Json<Taken>), Problem> {
     let message = mcx_mikey::decode(&body).map_err(|error| {
         app.metrics.count_mikey(MikeyResult::Malformed);
         Cause::Malformed.because(error)
     })?;
+    let proven = oidc::user(&app, &headers, user.as_ref()).await;
+    let proven = proven.inspect_err(|problem| app.metrics.count_mikey(problem.cause.into()))?;
     let hints = Hints {
-        user,
+        has_token: proven.is_some(),
+        user: proven.or(user),
         group,
         insist_on_group: true,
         key_type: None,

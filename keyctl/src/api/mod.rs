@@ -10,6 +10,7 @@ mod issue;
 mod keys;
 mod listen;
 mod mikey;
+mod oidc;
 mod status;
 mod views;
 
@@ -30,7 +31,7 @@ pub use self::auth::Token;
 pub use self::listen::{Listener, tls_provider};
 use crate::engine::Handle;
 use crate::events::History;
-use crate::identity::{Identities, Pool};
+use crate::identity::{Identities, Pool, Servers};
 use crate::plan::Put;
 use crate::problem::{Cause, Problem};
 use crate::settings::Settings;
@@ -44,6 +45,7 @@ pub struct App {
     pub history: History,
     pub metrics: Arc<Metrics>,
     pub pool: Pool,
+    pub servers: Servers,
     /// Can be replaced at any time. Work that has begun keeps the one that it took.
     pub identities: watch::Sender<Arc<Identities>>,
 }
@@ -86,6 +88,7 @@ pub fn router(app: Arc<App>) -> Router {
         .routes(routes!(events::read_events))
         .routes(routes!(status::get_status))
         .routes(routes!(status::drain))
+        .routes(routes!(oidc::begin_login, oidc::finish_login))
         .split_for_parts();
     let (open, probes) = OpenApiRouter::new()
         .routes(routes!(status::metrics))
@@ -110,9 +113,14 @@ async fn wrong_method(method: Method) -> Problem {
 
 /// Adds what holds for every route.
 fn complete(mut description: openapi::OpenApi) -> String {
-    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    let mut bearer = Http::new(HttpAuthScheme::Bearer);
+    bearer.description = Some(
+        "The token of api.token_file, or a JWT of oidc.issuer. A JWT needs the read scope for \
+         GET, and the write scope for the rest."
+            .into(),
+    );
     let components = description.components.get_or_insert_default();
-    components.add_security_scheme("token", bearer);
+    components.add_security_scheme("token", SecurityScheme::Http(bearer));
     let content = ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem")));
     let refusal = ResponseBuilder::new()
         .description("A refusal. Nothing was changed.")

@@ -11,6 +11,7 @@ use utoipa::ToSchema;
 
 use super::Shared;
 use crate::engine::Relay;
+use crate::identity::HealthReport;
 use crate::plan::View;
 use crate::problem::{Cause, Problem};
 use crate::telemetry::seconds_until;
@@ -23,6 +24,12 @@ const SURVEY_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Status {
     version: &'static str,
     relay: RelayStatus,
+    /// Present if a KMS is set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    kms: Option<HealthReport>,
+    /// Present if the sidecar gets an access token of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token: Option<HealthReport>,
     calls: usize,
     /// Tombstones included.
     keys: usize,
@@ -61,10 +68,14 @@ pub async fn get_status(app: Shared) -> Result<Json<Status>, Problem> {
         }
         (answer, _) => relay.detail = answer.err().map(|problem| problem.to_string()),
     }
+    let [kms, token] = [&app.servers.kms_health, &app.servers.token_health]
+        .map(|health| health.as_ref().map(|health| health.report()));
     let read = move |View { state, .. }: View| {
         Ok(Json(Status {
             version: env!("CARGO_PKG_VERSION"),
             relay,
+            kms,
+            token,
             calls: state.calls().len(),
             keys: state.keys().count(),
             groups: state.groups().len(),

@@ -1,6 +1,7 @@
 //! `mcx keyctl`.
 
 mod client;
+mod login;
 mod manage;
 mod open;
 mod output;
@@ -9,6 +10,7 @@ use std::path::PathBuf;
 
 use clap::Subcommand;
 
+use self::login::Login;
 use self::manage::{Calls, Keys, Legs, Send};
 use self::open::Open;
 use crate::Server;
@@ -32,6 +34,8 @@ pub enum Command {
     Calls(Calls),
     /// List, add and remove the legs of a call.
     Legs(Legs),
+    /// Log the running sidecar in at the OpenID server, once, with a browser.
+    Login(Login),
 }
 
 #[derive(Debug, Subcommand)]
@@ -57,6 +61,7 @@ impl Command {
             Self::Keys(keys) => keys.run(),
             Self::Calls(calls) => calls.run(),
             Self::Legs(legs) => legs.run(),
+            Self::Login(login) => login.run(),
         }
     }
 }

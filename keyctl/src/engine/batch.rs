@@ -50,7 +50,7 @@ struct Claims {
 impl Claims {
     fn claim(&mut self, scope: &Scope) -> bool {
         match scope {
-            Scope::Keys => true,
+            Scope::Own | Scope::Keys => true,
             _ if self.all => false,
             Scope::Groups => {
                 self.all = self.whole_calls.is_empty() && self.legs.is_empty();
@@ -111,7 +111,7 @@ impl Engine {
             // A relay that is not listening forwards nothing until it has been reconciled.
             let can_do_without = matches!(
                 (&job.scope, &self.link),
-                (Scope::Keys | Scope::Groups, Link::Absent)
+                (Scope::Own, _) | (Scope::Keys | Scope::Groups, Link::Absent)
             );
             match &relay {
                 Relay::Away(why) if !can_do_without && now >= job.deadline => {

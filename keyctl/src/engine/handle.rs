@@ -19,6 +19,8 @@ const MAX_WAITING: usize = 8192;
 /// needs of the relay.
 #[derive(Clone, Debug)]
 pub enum Scope {
+    /// The sidecar's own affairs, which the relay has no part in.
+    Own,
     /// Needs the relay's confirmation, unless none is listening.
     Keys,
     /// As `Keys`, and may touch any call.

@@ -7,7 +7,7 @@ use mcx_mikey::{
     Identity, KeyParameters, Layout, MessageBuilder, Recipient, Signer, Timestamp, UidForm,
 };
 
-use super::{Identities, in_domains};
+use super::Identities;
 use crate::model::{Secret, Uri};
 use crate::problem::{Cause, Problem};
 use crate::time::SECOND;
@@ -63,7 +63,11 @@ impl Identities {
         let own = sender.signer.identity();
         let serves = |kms: &&_| {
             let certificate = self.authority(kms, sender.now);
-            certificate.is_some_and(|c| c.role == Role::External && in_domains(c, uri.as_str()))
+            certificate.is_some_and(|c| {
+                c.role == Role::External
+                    && !c.domains.is_empty()
+                    && self.home.admit(c, Some(uri.as_str())).is_ok()
+            })
         };
         let kms = self.keyring.certificates().iter().find(serves);
         let kms = kms.unwrap_or(own.kms());

@@ -3,19 +3,23 @@
 mod issue;
 mod pool;
 mod receive;
+mod servers;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use mcx_documents::kms::{self, Response, Role};
+use mcx_identity::{Credentials, Home};
 use mcx_link::UnixMillis;
 use mcx_mikey::{KeySet, Keyring, KmsCertificate};
 
 pub use self::issue::{Issue, Sender};
 pub use self::pool::Pool;
 pub use self::receive::{Hints, Received, Refused};
+pub use self::servers::{HealthMetrics, HealthReport, Servers, announce};
+use crate::files;
+use crate::settings::Settings;
 use crate::time::SECOND;
-use crate::{files, settings};
 
 /// From 1900, where key periods are counted from, to 1970.
 const NTP_TO_UNIX: u64 = 2_208_988_800;
@@ -26,20 +30,24 @@ pub struct Identities {
     keyring: Keyring,
     /// Each certificate, with what its document says beside the keys.
     authorities: Vec<(KmsCertificate, kms::Certificate)>,
+    home: Home,
+    /// When the keys that a KMS gave run out. `None` if they are from files.
+    keyed_until: Option<UnixMillis>,
 }
 
 /// `KmsResponse` documents, each with the name that errors give it.
 type Responses = Vec<(String, Response)>;
 
 impl Identities {
-    /// Takes the key sets of `settings.uris`, or all if there are none, unless they are revoked.
-    pub fn load(settings: &settings::Identity) -> anyhow::Result<Self> {
+    /// Takes the key sets of `identity.uris`, or all if there are none, unless they are revoked.
+    pub fn load(all: &Settings) -> anyhow::Result<Self> {
+        let settings = &all.identity;
         let uris = &settings.uris;
         let identities = Self::new(&read(&settings.kms_files)?, |set| {
             !set.validity.revoked && (uris.is_empty() || uris.contains(&set.user_uri))
         })?;
         let lacking = Vec::from_iter(uris.iter().filter(|uri| !identities.is_ours(uri)));
-        if !lacking.is_empty() {
+        if !lacking.is_empty() && all.kms.is_none() {
             let problem = format!("identity.kms_files hold no unrevoked key set for {lacking:?}");
             ensure!(
                 lacking.len() < uris.len() || settings.kms_files.is_empty(),
@@ -47,7 +55,30 @@ impl Identities {
             );
             tracing::warn!("{problem}");
         }
-        Ok(identities)
+        Ok(identities.at_home(all))
+    }
+
+    /// What the KMS gave, as far as it is valid at `now`.
+    pub fn from_kms(held: &Credentials, settings: &Settings, now: jiff::Timestamp) -> Self {
+        let keyed_until = held.keyed_until(now).unwrap_or(now).as_millisecond();
+        let identities = Self {
+            keyring: held.keyring(now),
+            authorities: held.authorities(now),
+            home: Home::default(),
+            keyed_until: Some(keyed_until.unsigned_abs()),
+        };
+        identities.at_home(settings)
+    }
+
+    fn at_home(self, settings: &Settings) -> Self {
+        let named = settings
+            .identity
+            .uris
+            .iter()
+            .chain(&settings.trust.group_managers);
+        let uris = named.map(String::as_str).chain(self.uris());
+        let home = Home::new(uris, self.authorities.iter().map(|(_, document)| document));
+        Self { home, ..self }
     }
 
     /// Everything in `files`, whatever its validity.
@@ -80,6 +111,7 @@ impl Identities {
         Ok(Self {
             keyring: Keyring::new(certificates, key_sets),
             authorities,
+            ..Self::default()
         })
     }
 
@@ -118,7 +150,8 @@ impl Identities {
                 .map(end)
                 .max()
         };
-        self.uris().filter_map(last_of).min()
+        self.keyed_until
+            .or_else(|| self.uris().filter_map(last_of).min())
     }
 }
 
@@ -169,16 +202,4 @@ fn validate(
             set.kms_uri
         ),
     }
-}
-
-/// Whether `uri` is in one of the domains that a certificate lists, or below one.
-fn in_domains(certificate: &kms::Certificate, uri: &str) -> bool {
-    let address = uri.split([';', '?']).next().unwrap_or(uri);
-    let host = match address.rsplit_once('@') {
-        Some((_, host)) => host,
-        None => address.split_once(':').map_or(address, |(_, host)| host),
-    };
-    let host = format!(".{}", host.split(':').next().unwrap_or(host)).to_ascii_lowercase();
-    let mut domains = certificate.domains.iter();
-    domains.any(|domain| host.ends_with(&format!(".{}", domain.to_ascii_lowercase())))
 }

@@ -5,7 +5,7 @@ use mcx_keys::{CsId, KeyType};
 use mcx_link::UnixMillis;
 use mcx_mikey::{ErrorNumber, OpenError, Opened, SessionMap};
 
-use super::{Identities, in_domains};
+use super::Identities;
 use crate::model::{HiddenId, Origin, Secret, Signer, UidScheme, Uri};
 use crate::plan::keys::Offer;
 use crate::problem::{Cause, Problem};
@@ -17,6 +17,8 @@ use crate::time::SECOND;
 pub struct Hints {
     /// The initiator.
     pub user: Option<Uri>,
+    /// Whether `user` is from an access token that we verified.
+    pub has_token: bool,
     /// Serves if the message names no group.
     pub group: Option<Uri>,
     /// The message must be for `group`, if it names any.
@@ -36,7 +38,7 @@ pub struct Refused(pub Problem, pub ErrorNumber);
 impl From<Problem> for Refused {
     fn from(problem: Problem) -> Self {
         let number = match problem.cause {
-            Cause::Untrusted => ErrorNumber::INVALID_ID,
+            Cause::Untrusted | Cause::Forbidden => ErrorNumber::INVALID_ID,
             Cause::Stale => ErrorNumber::INVALID_TIMESTAMP,
             _ => ErrorNumber::UNSPECIFIED,
         };
@@ -63,6 +65,11 @@ impl Identities {
         settings: &Settings,
         now: UnixMillis,
     ) -> Result<Received, Refused> {
+        if self.keyed_until.is_some() && self.keyring.key_sets().is_empty() {
+            return Err(Cause::Upstream
+                .because("we hold no valid key set from the KMS; see /v1/status")
+                .into());
+        }
         let trust = &settings.trust;
         let trusted = trust.group_managers.iter().chain(&trust.servers);
         let named = hints.user.iter().map(Uri::as_str);
@@ -72,6 +79,15 @@ impl Identities {
         if let Some(user) = hints.user.as_ref().filter(|u| !signer.is(u.as_str())) {
             let detail = format_args!("the message is signed by {signer}, not by {user}");
             return Err(Cause::Untrusted.because(detail).within("user").into());
+        }
+        let needs_token = settings
+            .oidc
+            .as_ref()
+            .is_some_and(|oidc| oidc.require_user_token);
+        if needs_token && opened.key_type == KeyType::Csk && !hints.has_token {
+            return Err(Cause::Forbidden
+                .because("a CSK must come with its user's access token, in MCX-User-Token")
+                .into());
         }
         self.check_kms(&opened, now)?;
         self.check_signer(opened.key_type, &signer, settings)?;
@@ -94,15 +110,8 @@ impl Identities {
         if certificate.role == Role::Root || own.any(|set| set.identity().kms() == kms) {
             return Ok(());
         }
-        match opened.initiator.uri() {
-            Some(uri) if self.is_ours(uri) => Err(refuse("cannot vouch for our own identity")),
-            _ if certificate.domains.is_empty() => Ok(()),
-            Some(uri) if in_domains(certificate, uri) => Ok(()),
-            Some(_) => Err(refuse("does not list the signer's domain")),
-            None => Err(refuse(
-                "is trusted only for its domains, so ?user= is needed",
-            )),
-        }
+        let admitted = self.home.admit(certificate, opened.initiator.uri());
+        admitted.map_err(|error| Cause::Untrusted.because(error))
     }
 
     fn check_signer(

@@ -9,6 +9,7 @@ mod unbound;
 use std::collections::{BTreeMap, HashMap, HashSet, hash_map};
 use std::sync::Arc;
 
+use mcx_identity::SecretText;
 use mcx_keys::KeyId;
 use mcx_link::{Addresses, CallId, LegId, UnixMillis};
 use mcx_srtp::MasterKey;
@@ -25,6 +26,8 @@ pub enum Write {
     Leg(CallId, LegId, Option<Arc<LegRecord>>),
     Key(KeyId, Option<Arc<KeyRecord>>),
     Group(Uri, Option<Arc<GroupRecord>>),
+    /// What the clients of the KMS and the OpenID server keep, by its name.
+    Credential(String, Option<SecretText>),
     Progress(Progress),
 }
 
@@ -45,6 +48,7 @@ pub struct State {
     calls: BTreeMap<CallId, Call>,
     keys: Keys,
     groups: HashMap<Uri, Arc<GroupRecord>>,
+    credentials: HashMap<String, SecretText>,
     progress: Progress,
     rings: HashMap<RingName, RingUse>,
     unbound: Unbound,
@@ -73,6 +77,7 @@ impl State {
             calls: BTreeMap::new(),
             keys: Keys::new(overlap),
             groups: HashMap::new(),
+            credentials: HashMap::new(),
             progress: Progress::default(),
             rings: HashMap::new(),
             unbound: Unbound::default(),
@@ -92,6 +97,10 @@ impl State {
         &self.groups
     }
 
+    pub fn credential(&self, name: &str) -> Option<&SecretText> {
+        self.credentials.get(name)
+    }
+
     pub fn progress(&self) -> Progress {
         self.progress
     }
@@ -109,6 +118,12 @@ impl State {
                 Write::Group(uri.clone(), self.groups.insert(uri, record))
             }
             Write::Group(uri, None) => Write::Group(uri.clone(), self.groups.remove(&uri)),
+            Write::Credential(name, record) => {
+                let old = self.credentials.remove(&name);
+                self.credentials
+                    .extend(record.map(|record| (name.clone(), record)));
+                Write::Credential(name, old)
+            }
             Write::Progress(new) => Write::Progress(std::mem::replace(&mut self.progress, new)),
         }
     }

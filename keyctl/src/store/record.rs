@@ -1,7 +1,7 @@
 //! The names and the plain form of records: a version byte, then JSON.
 //!
-//! Names are `call/<id>`, `group/<uri>`, `key/<id>`, `leg/<call>/<id>` and `progress`, so calls
-//! sort before legs.
+//! Names are `call/<id>`, `credential/<name>`, `group/<uri>`, `key/<id>`, `leg/<call>/<id>` and
+//! `progress`, so calls sort before legs.
 
 use anyhow::{anyhow, bail, ensure};
 use serde::Serialize;
@@ -15,6 +15,7 @@ const VERSION: u8 = 1;
 pub fn name(write: &Write) -> String {
     match write {
         Write::Call(id, _) => format!("call/{id}"),
+        Write::Credential(name, _) => format!("credential/{name}"),
         Write::Group(uri, _) => format!("group/{uri}"),
         Write::Key(id, _) => format!("key/{id}"),
         Write::Leg(call, id, _) => {
@@ -29,6 +30,10 @@ pub fn name(write: &Write) -> String {
 pub fn encode(write: &Write) -> Option<Zeroizing<Vec<u8>>> {
     match write {
         Write::Call(_, record) => record.as_ref().map(versioned),
+        Write::Credential(_, record) => record.as_ref().map(|text| {
+            // JSON already, and too long for the room that `versioned` leaves.
+            Zeroizing::new([&[VERSION], text.expose().as_bytes()].concat())
+        }),
         Write::Group(_, record) => record.as_ref().map(versioned),
         Write::Key(_, record) => record.as_ref().map(versioned),
         Write::Leg(_, _, record) => record.as_ref().map(versioned),
@@ -40,6 +45,10 @@ pub fn decode(name: &str, plain: &[u8]) -> anyhow::Result<Write> {
     let (kind, rest) = name.split_once('/').unwrap_or((name, ""));
     Ok(match (kind, rest.split_once('/')) {
         ("call", _) => Write::Call(rest.into(), Some(parse(plain)?)),
+        ("credential", _) => {
+            let text = std::str::from_utf8(unversioned(plain)?)?;
+            Write::Credential(rest.into(), Some(text.to_owned().into()))
+        }
         ("group", _) => {
             let uri = rest.parse().map_err(anyhow::Error::msg)?;
             Write::Group(uri, Some(parse(plain)?))
@@ -62,12 +71,17 @@ fn versioned<T: Serialize>(record: &T) -> Zeroizing<Vec<u8>> {
     plain
 }
 
-fn parse<T: DeserializeOwned>(plain: &[u8]) -> anyhow::Result<T> {
+fn unversioned(plain: &[u8]) -> anyhow::Result<&[u8]> {
     let (&version, json) = plain.split_first().unwrap_or((&VERSION, &[]));
     ensure!(
         version == VERSION,
         "it has version {version}, and this release reads {VERSION}"
     );
+    Ok(json)
+}
+
+fn parse<T: DeserializeOwned>(plain: &[u8]) -> anyhow::Result<T> {
+    let json = unversioned(plain)?;
     // The parser's own message could quote a key.
     serde_json::from_slice(json).map_err(|e| anyhow!("it makes no sense at byte {}", e.column()))
 }

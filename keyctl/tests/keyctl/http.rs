@@ -183,7 +183,9 @@ fn the_example_settings_start() {
         line.strip_prefix('#')
             .is_some_and(|rest| rest.starts_with(char::is_alphabetic))
     };
-    let lines = example.lines().map(|line| {
+    // The sections from [kms] on name other servers, and mcx-identity tests them.
+    let own = example.lines().take_while(|line| *line != "#[kms]");
+    let lines = own.map(|line| {
         if shown(line) && !line.contains("_file") {
             &line[1..]
         } else {

@@ -192,7 +192,7 @@ fn another_domain_s_kms_vouches_only_for_that_domain() {
     let rig = Rig::with_identity("", &certificates.concat());
     let gmk = message("00000001", 1, 0).about(&[FIRE], false);
     rig.post("/v1/mikey", gmk.under(&partner, MANAGER))
-        .refused(403, "signer's domain");
+        .refused(403, "our own domain");
     let csk = message("20000001", 1, 0).hide_identities();
     rig.post("/v1/mikey", csk.under(&partner, ENGINE))
         .refused(403, "?user=");

@@ -1,0 +1,12 @@
+//! A real sidecar and relay, with a KMS and an OpenID server on loopback.
+
+mod keys;
+#[allow(
+    dead_code,
+    unused_imports,
+    reason = "shared with the tests of mcx-identity"
+)]
+#[path = "../../identity/tests/identity/mock/mod.rs"]
+mod mock;
+mod site;
+mod tokens;
