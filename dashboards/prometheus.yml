@@ -1,0 +1,14 @@
+# For a Prometheus on the relay's host. The McxDown alert goes by these two job names.
+global:
+  scrape_interval: 10s
+  evaluation_interval: 10s
+
+rule_files: [alerts.yml]
+
+scrape_configs:
+  - job_name: mcx-relay
+    static_configs:
+      - targets: ["127.0.0.1:9464"]
+  - job_name: mcx-keyctl
+    static_configs:
+      - targets: ["127.0.0.1:8470"]
