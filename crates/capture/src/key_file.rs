@@ -29,12 +29,17 @@ impl Keys {
         let text = mcx_documents::decode_text(file)
             .map_err(|error| KeyFileError::File(error.to_string()))?;
         let text = Zeroizing::new(text.into_owned());
+        let mut is_empty = true;
         for (line, content) in (1..).zip(text.lines().flat_map(|line| line.split('\r'))) {
             // A file that was put together from several has a byte-order mark for each.
             let words = content.trim_start_matches('\u{feff}').split_whitespace();
             let words: Vec<_> = words.take_while(|word| !word.starts_with('#')).collect();
+            is_empty &= words.is_empty();
             self.read_line(&words)
                 .map_err(|cause| KeyFileError::Line { line, cause })?;
+        }
+        if is_empty {
+            return Err(KeyFileError::File("the file holds no key or user".into()));
         }
         Ok(())
     }

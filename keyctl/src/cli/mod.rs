@@ -1,5 +1,6 @@
 //! `mcx keyctl`.
 
+mod capture;
 mod client;
 mod login;
 mod manage;
@@ -10,6 +11,7 @@ use std::path::PathBuf;
 
 use clap::Subcommand;
 
+use self::capture::Capture;
 use self::login::Login;
 use self::manage::{Calls, Keys, Legs, Send};
 use self::open::Open;
@@ -36,6 +38,8 @@ pub enum Command {
     Legs(Legs),
     /// Log the running sidecar in at the OpenID server, once, with a browser.
     Login(Login),
+    /// Explain the streams in a packet capture, and decrypt it.
+    Capture(Capture),
 }
 
 #[derive(Debug, Subcommand)]
@@ -62,6 +66,7 @@ impl Command {
             Self::Calls(calls) => calls.run(),
             Self::Legs(legs) => legs.run(),
             Self::Login(login) => login.run(),
+            Self::Capture(capture) => capture.run(),
         }
     }
 }

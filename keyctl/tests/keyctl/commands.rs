@@ -14,7 +14,7 @@ struct Cli {
     command: Command,
 }
 
-fn keyctl(line: &str) -> Result<String, String> {
+pub fn keyctl(line: &str) -> Result<String, String> {
     let cli = Cli::try_parse_from(["keyctl"].into_iter().chain(line.split(' '))).unwrap();
     cli.command.execute().map_err(|error| format!("{error:#}"))
 }

@@ -1,6 +1,7 @@
 //! The real sidecar, in this process, against a mock relay.
 
 mod calls;
+mod capture;
 mod commands;
 mod groups;
 mod http;

@@ -61,3 +61,9 @@ fn a_file_past_the_limit_is_refused() {
         .unwrap_err();
     assert!(error.to_string().contains("over the limit"));
 }
+
+#[test]
+fn an_empty_file_is_refused() {
+    let error = Keys::default().read(b"# keys\n").unwrap_err();
+    assert_eq!(error.to_string(), "the file holds no key or user");
+}

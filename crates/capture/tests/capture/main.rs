@@ -10,7 +10,9 @@ use serde_json::Value;
 
 fn keys(key_file: &str) -> Keys {
     let mut keys = Keys::default();
-    keys.read(key_file.as_bytes()).unwrap();
+    if !key_file.is_empty() {
+        keys.read(key_file.as_bytes()).unwrap();
+    }
     keys
 }
 

@@ -214,3 +214,12 @@ fn the_timeline_says_what_was_unprotected_and_escapes_text() {
         assert!(text.contains(expected), "{expected:?} in {text}");
     }
 }
+
+#[test]
+fn the_manual_shows_a_true_report() {
+    let text = report(&capture(talk_burst().0), KEY_FILE).to_string();
+    assert!(
+        include_str!("../../../../docs/capture.md").contains(&text),
+        "{text}"
+    );
+}
