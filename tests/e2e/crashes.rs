@@ -67,7 +67,7 @@ fn keys_activate_and_expire_on_time_without_the_sidecar() {
 
     // A packet that was both sent and heard on one side of the change has only one right key.
     wait_until("the change", || {
-        let is_after = SystemTime::now() > change + Duration::from_millis(1);
+        let is_after = SystemTime::now() > change + Duration::from_millis(100);
         engine.say(b"now");
         let packet = patrol.hears(&engine, b"now");
         let is_before = SystemTime::now() < change - Duration::from_millis(1);

@@ -240,7 +240,19 @@ fn a_stalled_event_reader_holds_nobody_up_and_is_told_what_it_lost() {
 }
 
 #[test]
+fn a_thousand_calls_come_and_go_and_everything_levels_off() {
+    assert_levels_off(1, 2);
+}
+
+#[test]
+#[ignore = "needs a minute; run by scripts/outside-checks"]
 fn ten_thousand_calls_come_and_go_and_everything_levels_off() {
+    assert_levels_off(6, 20);
+}
+
+/// Compares the two processes after two numbers of rounds. A round has 500 calls without media,
+/// and one with.
+fn assert_levels_off(warm: usize, rounds: usize) {
     const AT_ONCE: usize = 25;
     let site = Site::running(Backend::Auto);
     let [mut engine, mut ladder] = site.radios(&site.group_key(FIRE));
@@ -274,12 +286,12 @@ fn ten_thousand_calls_come_and_go_and_everything_levels_off() {
         )
     };
 
-    churn(0..6);
+    churn(0..warm);
     let (memory_before, counts_before) = (memory(), counts());
-    churn(6..20);
+    churn(warm..rounds);
     assert_eq!(counts(), counts_before);
     assert_eq!(counts_before.1, [false; 2], "descriptors");
-    // 300 bytes for each call would be more.
+    // In the long run, 300 bytes for each call would be more.
     for (before, after) in memory_before.into_iter().zip(memory()) {
         assert!(after < before + 2000, "from {before} to {after} KiB");
     }
