@@ -211,6 +211,7 @@ impl Worker {
         self.engine.transmit(&mut self.outbox);
         let has_datagrams = !self.outbox.datagrams().is_empty();
         if has_datagrams {
+            self.endpoints.allow_fragments(&self.outbox);
             self.backend.send(&self.endpoints, &mut self.outbox)?;
             self.read_clocks();
         }

@@ -119,7 +119,7 @@ impl Listeners {
 
 /// Replaces a socket that a killed relay left. Peers are also checked by user id.
 fn bind_private(path: &Path, for_group: bool) -> Result<UnixListener> {
-    path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+    crate::io::make_folder_for(path)?;
     match std::fs::symlink_metadata(path) {
         Ok(found) if found.file_type().is_socket() => std::fs::remove_file(path)?,
         Ok(_) => bail!("something other than a socket is there"),

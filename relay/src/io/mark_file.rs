@@ -1,7 +1,7 @@
 //! The file behind the marks: one page of header, then the table in the host's byte order.
 
 use std::fs::{self, File, OpenOptions};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -42,8 +42,17 @@ pub fn open_marks(path: &Path, capacity: usize) -> Result<(Marks, FileId)> {
     open().with_context(|| format!("marks.file: {}", path.display()))
 }
 
+/// Makes the folders above `path`, so that no other user can replace what is put there.
+pub fn make_folder_for(path: &Path) -> std::io::Result<()> {
+    let folder = path.parent().unwrap_or(path);
+    fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o750)
+        .create(folder)
+}
+
 fn create(path: &Path, capacity: usize) -> Result<()> {
-    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    make_folder_for(path)?;
     let unfinished = path.with_added_extension("new");
     let file = OpenOptions::new()
         .write(true)

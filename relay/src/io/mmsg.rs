@@ -200,8 +200,11 @@ impl Backend for Mmsg {
             }
             at += sent.max(1) as usize;
         }
-        // Unlike io_uring, sending tells us nothing of what has arrived meanwhile.
-        self.wait(Duration::ZERO)
+        Ok(())
+    }
+
+    fn send_finds_input(&self) -> bool {
+        false
     }
 
     fn set_receiving(&mut self, receiving: bool) -> io::Result<()> {

@@ -19,7 +19,7 @@ use std::time::Duration;
 use mcx_link::DropReason;
 use slab::Slab;
 
-pub use self::mark_file::{FileId, open_marks};
+pub use self::mark_file::{FileId, make_folder_for, open_marks};
 pub use self::socket::MediaSocket;
 pub use self::xdp::Egress;
 use crate::engine::{CallHandle, Engine, Outbox, SocketId};
@@ -95,6 +95,8 @@ struct Endpoint {
     drops_seen: u32,
 }
 
+/// The payload of a packet of 552 bytes, the least that Linux takes a path's MTU to be.
+const ALWAYS_FITS: usize = 524;
 /// A buffer that overflowed held more than this.
 const BUSY_AFTER: u32 = 32;
 /// The most system calls that one reading of the kernel's drops makes.
@@ -122,6 +124,16 @@ impl Endpoints {
         self.table
             .get(id.0 as usize)
             .map(|endpoint| &*endpoint.socket)
+    }
+
+    /// Prepares the sockets from which `outbox` sends more than every IPv4 path takes whole.
+    pub fn allow_fragments(&self, outbox: &Outbox) {
+        let long = outbox
+            .datagrams()
+            .iter()
+            .filter(|datagram| outbox.payload(datagram).len() > ALWAYS_FITS);
+        long.filter_map(|datagram| self.get(datagram.socket))
+            .for_each(MediaSocket::allow_fragments);
     }
 
     /// Counts what the kernel dropped at some of the busy sockets, longest waiting first.

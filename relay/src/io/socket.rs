@@ -3,8 +3,9 @@
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Once;
 
-use rustix::net::sockopt;
+use rustix::net::sockopt::{self, Ipv4PathMtuDiscovery};
 use socket2::{Domain, Socket, Type};
 
 use crate::engine::Channel;
@@ -18,6 +19,7 @@ pub struct MediaSocket {
     socket: Socket,
     local: SocketAddr,
     channel: Channel,
+    fragments_allowed: Once,
 }
 
 impl MediaSocket {
@@ -29,6 +31,8 @@ impl MediaSocket {
             socket.set_tclass_v6(class)?;
         } else {
             socket.set_tos_v4(class)?;
+            // A datagram that may not be fragmented needs no IP id, which is costly to choose.
+            sockopt::set_ip_mtu_discover(&socket, Ipv4PathMtuDiscovery::DO)?;
         }
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
         socket.set_send_buffer_size(SEND_BUFFER)?;
@@ -37,6 +41,7 @@ impl MediaSocket {
             socket,
             local,
             channel,
+            fragments_allowed: Once::new(),
         })
     }
 
@@ -51,6 +56,7 @@ impl MediaSocket {
             socket,
             local,
             channel,
+            fragments_allowed: Once::new(),
         })
     }
 
@@ -60,6 +66,14 @@ impl MediaSocket {
 
     pub fn channel(&self) -> Channel {
         self.channel
+    }
+
+    /// Lets the kernel fragment from now on, as it must for a datagram that a path may not fit.
+    pub(super) fn allow_fragments(&self) {
+        // If this fails, such a datagram is a counted drop.
+        self.fragments_allowed.call_once(|| {
+            _ = sockopt::set_ip_mtu_discover(&self.socket, Ipv4PathMtuDiscovery::WANT)
+        });
     }
 
     /// `interface` is an index, or 0 to leave it to the routing table.
