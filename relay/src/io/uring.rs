@@ -121,6 +121,8 @@ impl Uring {
             .setup_submit_all()
             .setup_cqsize(COMPLETIONS)
             .build(SUBMISSIONS)?;
+        // A seccomp filter may refuse any one of the three system calls.
+        ring.submit()?;
         ring.submitter().register_files_sparse(sockets)?;
         // SAFETY: `msghdr` is plain data, for which all zeros are valid.
         let mut header: libc::msghdr = unsafe { std::mem::zeroed() };

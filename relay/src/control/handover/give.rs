@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use mcx_link::CallId;
+use sd_notify::NotifyState;
 
 use super::wire::{Message, VERSION, Wire};
-use crate::control::{Listeners, Relay, link};
+use crate::control::{Listeners, Relay, link, notify};
 use crate::engine::CallState;
 
 /// How long the new relay may take over a step while we go on relaying, and while speech waits.
@@ -22,6 +23,7 @@ impl Relay {
         listeners: &Listeners,
     ) -> bool {
         let is_trusted = link::is_trusted(&stream, None);
+        let successor = stream.peer_cred().ok().and_then(|peer| peer.pid());
         let wire = || Wire::new(stream.into_std()?, WHILE_RELAYING);
         let Some(mut wire) = is_trusted.then(wire).and_then(Result::ok) else {
             return false;
@@ -39,6 +41,10 @@ impl Relay {
         if let Err(error) = &result {
             tracing::error!("the upgrade failed, and this relay goes on: {error:#}");
             self.ask_all(|worker| worker.set_paused(false)).await;
+        }
+        // Said by us too: were we to exit before the new relay says it, systemd would stop both.
+        if let Some(pid) = successor.filter(|&pid| pid > 0 && result.is_ok()) {
+            notify(&[NotifyState::MainPid(pid as u32)]);
         }
         result.is_ok()
     }

@@ -75,7 +75,9 @@ impl SendIndexes {
             };
             (block.end >= end).then(|| pack(next, block.end))
         };
-        if self.remaining().end == 0 {
+        // Where two relays take turns at one range, what lies before a gap may be the other's.
+        let end = self.remaining().end;
+        if end == 0 || block.start > end {
             self.first.store(block.first, Relaxed);
         }
         if self.block.fetch_update(Relaxed, Relaxed, extend).is_ok() {
