@@ -7,11 +7,11 @@ use std::sync::Arc;
 use mcx_identity::Notice;
 use mcx_keys::{KeyId, KeyType};
 use mcx_link::{Addresses, CallId, DropReason, FloorChange, LegId};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use tokio::sync::watch;
 
-use crate::model::{KeyRecord, Signer, Uri};
+use crate::model::{KeyRecord, NodeName, Signer, Uri};
 use crate::time::{Time, wall_clock};
 
 /// The upper bits of an id count the sidecar's starts, so ids rise across restarts.
@@ -47,6 +47,17 @@ pub enum Event {
         call: CallId,
         #[serde(flatten)]
         addresses: Addresses,
+    },
+    /// This node has the call now. A `call_moved` tells if its addresses have changed.
+    CallTakenOver {
+        call: CallId,
+        from: NodeName,
+    },
+    NodeJoined {
+        node: NodeName,
+    },
+    NodeLeft {
+        node: NodeName,
     },
     /// A restarted relay refused a call, or one of its legs. It stays stored.
     RestoreFailed {
@@ -148,7 +159,7 @@ impl Key {
 }
 
 /// Who caused a change.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Actor {
     by: Arc<str>,
     peer: Option<SocketAddr>,
@@ -216,11 +227,16 @@ impl Event {
 
     /// The event's JSON, with the time and without fields that have no value.
     pub fn render(&self) -> Rendered {
+        self.render_at(None)
+    }
+
+    fn render_at(&self, node: Option<&str>) -> Rendered {
         let Ok(Value::Object(fields)) = serde_json::to_value(self) else {
             unreachable!("an event serialises as an object");
         };
         let mut fields: Map<_, _> = fields.into_iter().filter(|(_, v)| !v.is_null()).collect();
         fields.insert("time".into(), Time(wall_clock()).to_string().into());
+        fields.extend(node.map(|node| ("node".into(), node.into())));
         Rendered {
             kind: fields["type"].as_str().unwrap_or_default().into(),
             audited: fields.contains_key("by"),
@@ -246,7 +262,11 @@ pub fn explain(reason: DropReason, key_id: Option<KeyId>) -> String {
 
 /// The latest events. Readers keep only their place in it.
 #[derive(Clone)]
-pub struct History(watch::Sender<Log>);
+pub struct History {
+    all: watch::Sender<Log>,
+    /// In a cluster: this node's name, and its own events, which the others read.
+    own: Option<(NodeName, watch::Sender<Log>)>,
+}
 
 struct Log {
     capacity: usize,
@@ -259,44 +279,66 @@ impl Log {
     fn end(&self) -> u64 {
         self.first + self.events.len() as u64
     }
+
+    fn push(&mut self, event: Arc<Rendered>) {
+        if self.events.len() == self.capacity {
+            self.events.pop_front();
+            self.first += 1;
+        }
+        self.events.push_back(event);
+    }
 }
 
 impl History {
-    pub fn new(run: u64, capacity: usize) -> Self {
-        Self(watch::Sender::new(Log {
-            capacity,
-            first: (run << RUN_SHIFT) + 1,
-            events: VecDeque::new(),
-        }))
+    pub fn new(run: u64, capacity: usize, node: Option<NodeName>) -> Self {
+        let log = || {
+            watch::Sender::new(Log {
+                capacity,
+                first: (run << RUN_SHIFT) + 1,
+                events: VecDeque::new(),
+            })
+        };
+        Self {
+            all: log(),
+            own: node.map(|node| (node, log())),
+        }
     }
 
     pub fn publish(&self, event: &Event) -> Arc<Rendered> {
-        let event = Arc::new(event.render());
-        self.0.send_modify(|log| {
-            if log.events.len() == log.capacity {
-                log.events.pop_front();
-                log.first += 1;
-            }
-            log.events.push_back(event.clone());
-        });
+        let event = Arc::new(event.render_at(self.own.as_ref().map(|(node, _)| &**node)));
+        if let Some((_, own)) = &self.own {
+            own.send_modify(|log| log.push(event.clone()));
+        }
+        self.add(event.clone());
         event
+    }
+
+    /// Adds an event that other nodes do not get from this one.
+    pub fn add(&self, event: Arc<Rendered>) {
+        self.all.send_modify(|log| log.push(event));
     }
 
     /// Reads what follows the event `last`, or else what happens from now on. After 0 comes
     /// all that is kept.
     pub fn reader(&self, last: Option<u64>) -> Reader {
-        Reader {
-            next: match last {
-                None => self.0.borrow().end(),
-                Some(0) => self.0.borrow().first,
-                Some(id) => id.saturating_add(1),
-            },
-            log: self.0.subscribe(),
-        }
+        Reader::new(&self.all, last)
+    }
+
+    /// Reads only what was published here, with ids of its own.
+    pub fn own_reader(&self, last: u64) -> Reader {
+        Reader::new(self.own_log(), Some(last))
+    }
+
+    pub fn last_own(&self) -> u64 {
+        self.own_log().borrow().end() - 1
+    }
+
+    fn own_log(&self) -> &watch::Sender<Log> {
+        self.own.as_ref().map_or(&self.all, |(_, own)| own)
     }
 
     pub fn readers(&self) -> usize {
-        self.0.receiver_count()
+        self.all.receiver_count()
     }
 }
 
@@ -306,6 +348,17 @@ pub struct Reader {
 }
 
 impl Reader {
+    fn new(log: &watch::Sender<Log>, last: Option<u64>) -> Self {
+        Self {
+            next: match last {
+                None => log.borrow().end(),
+                Some(0) => log.borrow().first,
+                Some(id) => id.saturating_add(1),
+            },
+            log: log.subscribe(),
+        }
+    }
+
     /// Waits for events, and gives them with their ids. A gap is an `events_lost`.
     pub async fn read(&mut self) -> Option<Vec<(u64, Arc<Rendered>)>> {
         let next = self.next;

@@ -64,6 +64,10 @@ causes! {
     Draining 503 "draining" "The relay is draining",
     RelayAway 503 "relay-away" "The relay does not answer",
     Upstream 503 "upstream" "The KMS or the OpenID server has not answered",
+    NoQuorum 503 "no-quorum" "etcd has no quorum",
+    Moving 503 "call-moving" "The call is between nodes",
+    Contended 503 "contended" "Other nodes are changing the same thing",
+    Unconfirmed 503 "unconfirmed" "The change may not be in force",
     Store 503 "store" "The store cannot be written",
 }
 

@@ -13,6 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
 use crate::api::{self, App, Listener, Token};
+use crate::cluster::Node;
 use crate::engine::{Engine, Handle};
 use crate::identity::{Identities, Pool, Servers};
 use crate::settings::Settings;
@@ -38,7 +39,13 @@ impl Server {
         let listener = runtime.block_on(Listener::bind(&settings))?;
         let address = listener.address()?;
         let metrics = Arc::new(Metrics::new()?);
-        let engine = Engine::start(settings.clone(), metrics.clone(), runtime.handle().clone())?;
+        let connect = |cluster| runtime.block_on(Node::connect(&settings, cluster, address));
+        let node = settings.cluster.as_ref().map(connect).transpose()?;
+        let threads = runtime.handle().clone();
+        let engine = Engine::start(settings.clone(), metrics.clone(), threads, node.clone())?;
+        if let Some(node) = &node {
+            runtime.block_on(async { node.start(&settings, &engine.history) });
+        }
         // From here on, a failure must stop the engine.
         let server = Self {
             address,
@@ -59,6 +66,7 @@ impl Server {
             identities,
             engine: engine.handle.clone(),
             history: engine.history,
+            node,
             settings,
             token,
             metrics,

@@ -8,6 +8,7 @@ use mcx_identity::{KmsSettings, OidcSettings};
 use mcx_keys::{CsId, KeyType};
 use serde::Deserialize;
 
+use crate::cluster;
 use crate::model::Nat;
 
 #[derive(Debug, Deserialize)]
@@ -16,6 +17,7 @@ pub struct Settings {
     pub api: Api,
     pub link: Link,
     pub store: Store,
+    pub cluster: Option<cluster::settings::Settings>,
     #[serde(default)]
     pub identity: Identity,
     #[serde(default)]
@@ -60,10 +62,35 @@ pub struct Link {
 }
 
 #[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(default, deny_unknown_fields)]
 pub struct Store {
     pub path: PathBuf,
     pub key_file: Option<PathBuf>,
+    pub etcd: Vec<String>,
+    pub etcd_prefix: String,
+    pub etcd_compaction: bool,
+    pub etcd_ca_file: Option<PathBuf>,
+    pub etcd_certificate_file: Option<PathBuf>,
+    pub etcd_key_file: Option<PathBuf>,
+    pub etcd_user: Option<String>,
+    pub etcd_password_file: Option<PathBuf>,
+}
+
+impl Default for Store {
+    fn default() -> Self {
+        Self {
+            path: "state".into(),
+            key_file: None,
+            etcd: Vec::new(),
+            etcd_prefix: "/mcx/".into(),
+            etcd_compaction: true,
+            etcd_ca_file: None,
+            etcd_certificate_file: None,
+            etcd_key_file: None,
+            etcd_user: None,
+            etcd_password_file: None,
+        }
+    }
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -219,6 +246,7 @@ impl Settings {
             self.kms.is_none() || self.identity.kms_files.is_empty(),
             "set [kms] or identity.kms_files, not both: a file would outlive a revocation"
         );
+        cluster::settings::check(self.cluster.as_ref(), &self.store)?;
         if let Err(error) = self.floor_server.validate() {
             bail!("floor_server: {error}");
         }
@@ -248,6 +276,11 @@ impl Settings {
             .chain(&mut self.api.tls_certificate_file)
             .chain(&mut self.api.tls_key_file)
             .chain(&mut self.store.key_file)
+            .chain(&mut self.store.etcd_ca_file)
+            .chain(&mut self.store.etcd_certificate_file)
+            .chain(&mut self.store.etcd_key_file)
+            .chain(&mut self.store.etcd_password_file)
+            .chain(self.cluster.iter_mut().flat_map(|c| &mut c.ca_file))
             .chain(&mut self.audit.file)
             .chain(&mut self.identity.kms_files);
         for path in paths {

@@ -14,7 +14,7 @@ use mcx_identity::Caller;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::{App, Shared, oidc};
+use super::{App, Shared, cluster, oidc};
 use crate::events::Actor;
 use crate::files;
 use crate::problem::{Cause, Problem};
@@ -63,6 +63,19 @@ async fn check(app: &App, method: &Method, headers: &HeaderMap) -> Result<Option
     }
 }
 
+async fn identify(
+    app: &App,
+    method: &Method,
+    headers: &HeaderMap,
+    peer: SocketAddr,
+) -> Result<(Actor, Option<Caller>), Problem> {
+    let caller = check(app, method, headers).await?;
+    // The prefix keeps a subject from passing for the schedule or the KMS.
+    let name =
+        (caller.as_ref()).map_or("token".into(), |caller| format!("oidc:{}", caller.subject));
+    Ok((Actor::client(&name, peer), caller))
+}
+
 /// Tells handlers who is asking, and counts the outcome.
 pub async fn guard(
     app: Shared,
@@ -71,18 +84,19 @@ pub async fn guard(
     next: Next,
 ) -> Response {
     let start = Instant::now();
-    let response = match check(&app, request.method(), request.headers()).await {
-        Ok(Some(caller)) => {
-            // The prefix keeps a subject from passing for the schedule or the KMS.
-            let by = Actor::client(&format!("oidc:{}", caller.subject), peer);
+    // The node that forwards a request has checked the caller's credential and rights.
+    let caller = match cluster::vouched(&app, &request) {
+        Some(vouched) => vouched.map(|by| (by, None)),
+        None => identify(&app, request.method(), request.headers(), peer).await,
+    };
+    let response = match caller {
+        Ok((by, token)) => {
             request.extensions_mut().insert(by);
-            oidc::until(caller.until, next.run(request).await)
-        }
-        Ok(None) => {
-            request
-                .extensions_mut()
-                .insert(Actor::client("token", peer));
-            next.run(request).await
+            let response = next.run(request).await;
+            match token {
+                Some(token) => oidc::until(token.until, response),
+                None => response,
+            }
         }
         Err(problem) => problem.into_response(),
     };

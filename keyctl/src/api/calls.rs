@@ -4,7 +4,6 @@ use std::ops::Bound;
 
 use axum::Json;
 use axum::http::StatusCode;
-use futures_util::future::join_all;
 use mcx_link::{CallId, FloorCommand, LegId, Reply, Request};
 use mcx_srtp::Ssrc;
 use serde::{Deserialize, Serialize};
@@ -13,17 +12,18 @@ use utoipa::{IntoParams, ToSchema};
 use super::diagnosis::{KeyCheck, recent_drop};
 use super::extract::{At, Id, Params, Strict, page};
 use super::views::{Call, CallHead, CallStatus, Leg};
-use super::{App, Shared};
+use super::{App, Shared, cluster};
 use crate::engine::Scope;
 use crate::model::{CallRequest, LegRequest};
 use crate::plan::{Put, View, calls};
 use crate::problem::{Cause, Problem};
 
 /// Room for a call with the most legs.
-const MAX_CALL_LEN: usize = 16 << 20;
+pub const MAX_CALL_LEN: usize = 16 << 20;
 
 /// Make or change a call. It keeps its ports, and legs that stay keep their streams.
-#[utoipa::path(put, path = "/v1/calls/{id}", tag = "calls", params(("id" = String, Path)),
+#[utoipa::path(put, path = "/v1/calls/{id}", tag = "calls", params(("id" = String, Path),
+        ("node" = Option<String>, Query, description = "In a cluster: the node that is to have a new call")),
     request_body = CallRequest,
     responses((status = 201, description = "New", body = Call), (status = 200, description = "Changed", body = Call)))]
 pub async fn put_call(
@@ -66,7 +66,7 @@ pub async fn get_call(app: Shared, At(id): At<Id>) -> Result<Json<Call>, Problem
     Ok(Json(call))
 }
 
-async fn inspect(
+pub async fn inspect(
     app: &App,
     call: CallId,
     legs: Option<Vec<LegId>>,
@@ -144,15 +144,12 @@ pub async fn list_calls(
     let next = heads.last().filter(|_| more).map(|head| head.id.clone());
     let asked = heads
         .iter()
-        .map(|head| inspect(&app, head.id.clone(), Some(Vec::new())));
-    let statuses = join_all(Vec::from_iter(asked)).await;
-    let calls = heads
-        .into_iter()
-        .zip(statuses)
-        .map(|(head, status)| CallSummary {
-            head,
-            status: status.ok().map(CallStatus::from),
-        });
+        .map(|head| (head.id.clone(), head.node.clone()));
+    let mut statuses = cluster::statuses(&app, asked.collect()).await;
+    let calls = heads.into_iter().map(|head| CallSummary {
+        status: statuses.remove(&head.id).map(CallStatus::from),
+        head,
+    });
     Ok(Json(CallPage {
         calls: calls.collect(),
         next,

@@ -2,10 +2,12 @@
 
 mod auth;
 mod calls;
+mod cluster;
 mod diagnosis;
 mod documents;
 mod events;
 mod extract;
+mod forward;
 mod issue;
 mod keys;
 mod listen;
@@ -29,6 +31,7 @@ use utoipa_axum::routes;
 
 pub use self::auth::Token;
 pub use self::listen::{Listener, tls_provider};
+use crate::cluster::Node;
 use crate::engine::Handle;
 use crate::events::History;
 use crate::identity::{Identities, Pool, Servers};
@@ -43,6 +46,8 @@ pub struct App {
     pub token: Token,
     pub engine: Handle,
     pub history: History,
+    /// In a cluster.
+    pub node: Option<Arc<Node>>,
     pub metrics: Arc<Metrics>,
     pub pool: Pool,
     pub servers: Servers,
@@ -88,6 +93,7 @@ pub fn router(app: Arc<App>) -> Router {
         .routes(routes!(events::read_events))
         .routes(routes!(status::get_status))
         .routes(routes!(status::drain))
+        .routes(routes!(cluster::get_cluster))
         .routes(routes!(oidc::begin_login, oidc::finish_login))
         .split_for_parts();
     let (open, probes) = OpenApiRouter::new()
@@ -102,7 +108,12 @@ pub fn router(app: Arc<App>) -> Router {
         .route("/openapi.json", get(describe))
         .method_not_allowed_fallback(wrong_method)
         .fallback(async || Cause::NotFound.because("there is no such route; see /openapi.json"))
+        .layer(middleware::from_fn_with_state(
+            app.clone(),
+            forward::dispatch,
+        ))
         .layer(middleware::from_fn_with_state(app.clone(), auth::guard))
+        .merge(cluster::peer_router(&app))
         .merge(open.method_not_allowed_fallback(wrong_method))
         .with_state(app)
 }

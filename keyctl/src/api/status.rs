@@ -105,6 +105,15 @@ pub async fn metrics(app: Shared) -> impl IntoResponse {
     let identity_seconds = seconds_until(app.identities().expiry(), wall_clock());
     metrics.identity_seconds.set(identity_seconds);
     metrics.mikey_waiting.set(app.pool.admitted() as f64);
+    if let Some(node) = &app.node {
+        metrics
+            .cluster_nodes
+            .set(node.roster.borrow().live().count() as f64);
+        metrics
+            .cluster_quorum_lost
+            .set(u8::from(node.quorum().is_err()));
+        metrics.cluster_fenced.set(u8::from(!node.is_serving()));
+    }
     metrics.event_readers.set(app.history.readers() as f64);
     let text = [(header::CONTENT_TYPE, "text/plain; version=0.0.4")];
     (text, metrics.render())
@@ -127,6 +136,9 @@ pub async fn healthz(app: Shared) -> Result<&'static str, Problem> {
     responses((status = 200, description = "It is", body = String)))]
 pub async fn readyz(app: Shared) -> Result<&'static str, Problem> {
     match app.engine.relay() {
+        Relay::Ready(_) if app.node.as_ref().is_some_and(|node| !node.is_serving()) => {
+            Err(Cause::RelayAway.because("it is fenced; see /v1/cluster"))
+        }
         Relay::Ready(_) => Ok("ready\n"),
         Relay::Away(_) => Err(Cause::RelayAway.because("see /v1/status for the cause")),
     }

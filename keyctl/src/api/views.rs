@@ -12,8 +12,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::model::{
-    BearerRequest, CallRecord, FloorMode, KeyChoice, LegRecord, Media, MulticastRequest, Private,
-    Srtp, Uri,
+    BearerRequest, CallRecord, FloorMode, KeyChoice, LegRecord, Media, MulticastRequest, NodeName,
+    Private, Srtp, Uri,
 };
 use crate::state;
 
@@ -48,6 +48,10 @@ pub struct CallHead {
     #[serde(flatten)]
     relay: Channels,
     leg_count: usize,
+    /// In a cluster, the node that has the call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub node: Option<NodeName>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -90,6 +94,7 @@ impl CallHead {
             private: private.clone(),
             relay: call.addresses().into(),
             leg_count: call.legs.len(),
+            node: call.record.node().cloned(),
         }
     }
 }

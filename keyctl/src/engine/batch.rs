@@ -1,6 +1,6 @@
 //! Carries out changes, many for one commit.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -14,6 +14,7 @@ use crate::model::RingName;
 use crate::plan::Change;
 use crate::problem::{Cause, Problem};
 use crate::state::{Progress, Write};
+use crate::store::Replica;
 
 pub const MAX_JOBS: usize = 1024;
 
@@ -26,7 +27,7 @@ struct Staged {
 }
 
 /// Why a whole batch came to nothing.
-enum Failure {
+pub(super) enum Failure {
     Lost,
     Other(Problem),
 }
@@ -75,9 +76,21 @@ impl Engine {
             return false;
         }
         let (mut planned, mut stages) = (Vec::new(), Vec::new());
-        for mut job in jobs {
+        let (mut jobs, mut writes) = (jobs.into_iter(), 0);
+        let room = self
+            .store
+            .cluster()
+            .map_or(usize::MAX, |_| Replica::WRITES_AT_ONCE);
+        while let Some(mut job) = jobs.next() {
             match job.work.plan(self.view()) {
+                Ok(change) if writes > 0 && writes + change.writes.len() > room => {
+                    jobs.rev()
+                        .chain([job])
+                        .for_each(|job| self.jobs.push_front(job));
+                    break;
+                }
                 Ok(change) => {
+                    writes += change.writes.len();
                     stages.push(self.stage(change));
                     planned.push(job);
                 }
@@ -85,21 +98,29 @@ impl Engine {
             }
         }
         let outcome = self.carry_out(&mut stages);
+        let mut again = Vec::new();
         for (job, staged) in planned.into_iter().zip(stages) {
             match (&outcome, staged.refused) {
-                (Err(Failure::Lost), _) => self.jobs.push_back(job),
+                (Err(Failure::Lost), _) => again.push(job),
+                (Err(Failure::Other(problem)), _) if problem.cause == Cause::Contended => {
+                    again.push(job)
+                }
                 (Err(Failure::Other(problem)), _) => job.work.finish(Err(problem.clone())),
                 (Ok(()), Some(problem)) => job.work.finish(Err(problem)),
                 (Ok(()), None) => job.work.finish(Ok(self.view())),
             }
         }
+        again
+            .into_iter()
+            .rev()
+            .for_each(|job| self.jobs.push_front(job));
         true
     }
 
     /// Makes a change that nobody waits for. One that fails is planned again in its time.
-    pub(super) fn run_unasked(&mut self, change: Change) {
+    pub(super) fn run_unasked(&mut self, change: Change) -> Result<(), Failure> {
         let staged = self.stage(change);
-        drop(self.carry_out(&mut [staged]));
+        self.carry_out(&mut [staged])
     }
 
     /// Takes the jobs that can run now, and fails those that have waited too long for a relay.
@@ -108,6 +129,17 @@ impl Engine {
         let relay = self.relay.borrow().clone();
         let mut jobs = std::mem::take(&mut self.jobs);
         while let Some(job) = jobs.pop_front() {
+            match self.admit(&job, now) {
+                Ok(true) => {}
+                Ok(false) => {
+                    self.jobs.push_back(job);
+                    continue;
+                }
+                Err(problem) => {
+                    job.work.finish(Err(problem));
+                    continue;
+                }
+            }
             // A relay that is not listening forwards nothing until it has been reconciled.
             let can_do_without = matches!(
                 (&job.scope, &self.link),
@@ -149,6 +181,10 @@ impl Engine {
     fn carry_out(&mut self, stages: &mut [Staged]) -> Result<(), Failure> {
         let mut rings = self.state.take_changed_rings();
         let connection = self.link.ready();
+        let calls = self.store.cluster().map(|_| {
+            let writes = stages.iter().flat_map(|staged| &staged.change.writes);
+            BTreeSet::from_iter(writes.filter_map(Write::call).cloned())
+        });
         let enforced = match &connection {
             Some(connection) => self.enforce(connection, &rings, stages),
             None => Ok(true),
@@ -165,7 +201,11 @@ impl Engine {
                 spent.into_iter().for_each(|order| connection.tell(order));
             }
             (Some(_), Err(Failure::Lost)) => self.tend_link(),
-            (Some(connection), _) => self.reconcile(&connection),
+            // In a cluster a commit fails whenever another node was quicker.
+            (Some(connection), _) => match calls {
+                Some(calls) => self.repair(&connection, &rings, calls),
+                None => self.reconcile(&connection),
+            },
             (None, _) => {}
         }
         result.map(drop)
@@ -251,7 +291,7 @@ impl Engine {
                 clock: self.now,
                 ..self.state.progress()
             }));
-            self.write_store(|store| store.commit(&change.writes, &change.forget))?;
+            self.write_store(&change)?;
         }
         self.publish(&change.events);
         Ok(())

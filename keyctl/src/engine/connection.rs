@@ -76,6 +76,7 @@ struct Shared {
     waiting: HashMap<u64, oneshot::Sender<Answer>>,
     news: Option<News>,
     closed: Option<String>,
+    hung_up: bool,
 }
 
 impl Connection {
@@ -119,6 +120,11 @@ impl Connection {
     /// Why the connection ended, if it has.
     pub fn closed(&self) -> Option<String> {
         self.shared().closed.clone()
+    }
+
+    /// Whether it was the relay that ended the connection.
+    pub fn has_hung_up(&self) -> bool {
+        self.shared().hung_up
     }
 
     pub fn take_news(&self) -> Option<News> {
@@ -176,11 +182,13 @@ impl Connection {
 
     async fn run(self: Arc<Self>, stream: UnixStream, outgoing: mpsc::UnboundedReceiver<Frame>) {
         let (reader, writer) = stream.into_split();
-        tokio::select! {
-            Err(error) = self.read(reader) => self.close(error),
-            Err(error) = write(writer, outgoing) => self.close(error),
-            () = self.closing.notified() => {}
-        }
+        let error = tokio::select! {
+            Err(error) = self.read(reader) => error,
+            Err(error) = write(writer, outgoing) => error.into(),
+            () = self.closing.notified() => return,
+        };
+        self.shared().hung_up = true;
+        self.close(error);
     }
 
     async fn read(&self, reader: OwnedReadHalf) -> anyhow::Result<()> {

@@ -7,6 +7,7 @@ use mcx_link::{CallId, LegId, Reply, Request};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 
 use super::connection::Connection;
+use crate::cluster::Node;
 use crate::plan::{Change, Planned, View};
 use crate::problem::{Cause, Problem};
 
@@ -34,6 +35,10 @@ pub enum Scope {
 pub(super) enum Message {
     Change(Job),
     Read(Box<dyn FnOnce(View) + Send>),
+    /// What etcd's watch has brought.
+    Stored(Vec<crate::store::Event>),
+    /// The watch cannot go on.
+    Reload,
     Wake,
     Stop,
 }
@@ -96,11 +101,17 @@ pub struct Handle {
     messages: mpsc::Sender<Message>,
     places: Arc<Semaphore>,
     relay: watch::Receiver<Relay>,
+    node: Option<Arc<Node>>,
 }
 
 impl Handle {
-    pub(super) fn new(messages: mpsc::Sender<Message>, relay: watch::Receiver<Relay>) -> Self {
+    pub(super) fn new(
+        messages: mpsc::Sender<Message>,
+        relay: watch::Receiver<Relay>,
+        node: Option<Arc<Node>>,
+    ) -> Self {
         Self {
+            node,
             messages,
             places: Arc::new(Semaphore::new(MAX_WAITING)),
             relay,
@@ -123,15 +134,17 @@ impl Handle {
             _place: self.place()?,
         });
         let deadline = Instant::now() + RELAY_WAIT;
-        self.ask(
-            Message::Change(Job {
-                scope,
-                deadline,
-                work,
-            }),
-            answered,
-        )
-        .await
+        let binds_all = matches!(scope, Scope::Keys | Scope::Groups);
+        let job = Job {
+            scope,
+            deadline,
+            work,
+        };
+        let reply = self.ask(Message::Change(job), answered).await?;
+        if let Some(node) = self.node.as_ref().filter(|_| binds_all) {
+            node.confirm().await?;
+        }
+        Ok(reply)
     }
 
     /// Makes a change whose reply is empty.

@@ -4,15 +4,14 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
 
-use mcx_link::{CallId, IndexBlock, KeyTag, LegId, Ports, Refusal, RefusalKind, Reply, Request};
+use mcx_link::{CallId, KeyTag, LegId, Ports, Refusal, RefusalKind, Reply, Request};
 
 use super::connection::{Answer, Connection, Lost};
 use super::handle::{Message, Relay};
 use super::{Engine, Mirror};
 use crate::events::Event;
-use crate::model::{CallRecord, Place};
+use crate::model::{CallRecord, Place, RingName};
 use crate::plan::{Change, upkeep};
-use crate::problem::Problem;
 use crate::state::Write;
 use crate::store::Wanted;
 
@@ -104,9 +103,16 @@ impl Engine {
     }
 
     fn welcome(&mut self, connection: Arc<Connection>) {
+        if let Some(cluster) = self.store.cluster() {
+            cluster.node.attach(&connection);
+            cluster.give_marks(&connection);
+        }
         self.reconcile(&connection);
         if connection.closed().is_none() {
-            tracing::info!(calls = self.state.calls().len(), "the relay is connected");
+            tracing::info!(
+                calls = self.state.own_calls().count(),
+                "the relay is connected"
+            );
             self.metrics.relay_connected.set(1);
             self.metrics.relay_connections.increment(1);
             self.link = Link::Ready(connection.clone());
@@ -123,14 +129,21 @@ impl Engine {
     }
 
     fn take_news(&mut self, connection: &Arc<Connection>) {
-        if let Some(news) = connection.take_news() {
+        // News keeps, while the store cannot take it.
+        if self.can_write()
+            && let Some(news) = connection.take_news()
+        {
             self.add_indexes(connection, &news.indexes_wanted);
-            self.run_unasked(upkeep::learn(self.view(), &news.learnt));
+            drop(self.run_unasked(upkeep::learn(self.view(), &news.learnt)));
         }
     }
 
     /// If the store fails, the relay will ask again.
-    fn add_indexes(&mut self, connection: &Arc<Connection>, asked: &HashMap<KeyTag, u32>) {
+    pub(super) fn add_indexes(
+        &mut self,
+        connection: &Arc<Connection>,
+        asked: &HashMap<KeyTag, u32>,
+    ) {
         let more = |(key, len): (&KeyTag, &u32)| self.mirror.more(*key, *len);
         let wanted = Vec::from_iter(asked.iter().filter_map(more));
         let blocks = self.reserve(&wanted).unwrap_or_default();
@@ -139,20 +152,40 @@ impl Engine {
         }
     }
 
-    pub(super) fn reserve(&mut self, wanted: &[Wanted]) -> Result<Vec<IndexBlock>, Problem> {
-        if wanted.is_empty() {
-            return Ok(Vec::new());
-        }
-        let blocks = self.write_store(|store| store.reserve(wanted))?;
-        self.metrics.index_blocks.increment(blocks.len() as u64);
-        Ok(blocks)
-    }
-
     /// Gives the relay every ring and call, and has it drop the rest. If the link fails on the
     /// way it is closed, and the next one starts over.
     pub(super) fn reconcile(&mut self, connection: &Arc<Connection>) {
+        self.mirror = Mirror::default();
+        self.state.take_changed_rings();
+        let rings = Vec::from_iter(self.state.rings_in_use().cloned());
+        let calls = self.state.own_calls().map(|(id, _)| id.clone()).collect();
+        self.restore(connection, &rings, calls, true);
+    }
+
+    /// As [`Engine::reconcile`], for only these. That costs the other keys no block of indexes.
+    pub(super) fn repair(
+        &mut self,
+        connection: &Arc<Connection>,
+        rings: &[RingName],
+        calls: BTreeSet<CallId>,
+    ) {
+        self.restore(connection, rings, calls, false);
+        let spent = self.mirror.release(&self.state, rings, self.now);
+        spent.into_iter().for_each(|order| connection.tell(order));
+    }
+
+    fn restore(
+        &mut self,
+        connection: &Arc<Connection>,
+        rings: &[RingName],
+        calls: BTreeSet<CallId>,
+        whole: bool,
+    ) {
         let mut change = Change::default();
-        if self.synchronise(connection, &mut change).is_err() {
+        if self
+            .synchronise(connection, rings, calls, whole, &mut change)
+            .is_err()
+        {
             connection.close("it did not confirm the reconciliation");
         }
         // The calls are where they are, so memory says so even if the store cannot.
@@ -160,25 +193,38 @@ impl Engine {
             self.state.apply(write.clone());
         }
         let events = std::mem::take(&mut change.events);
-        drop(self.store_change(change));
+        self.store_places(change);
         self.publish(&events);
+    }
+
+    /// Other nodes go by the store, so in a cluster what fails is tried again.
+    pub(super) fn store_places(&mut self, change: Change) {
+        let calls = Vec::from_iter(change.writes.iter().filter_map(Write::call).cloned());
+        if self.store_change(change).is_err()
+            && let Some(cluster) = self.store.cluster()
+        {
+            cluster.unsaved.extend(calls);
+        }
     }
 
     fn synchronise(
         &mut self,
         connection: &Arc<Connection>,
+        rings: &[RingName],
+        calls: BTreeSet<CallId>,
+        whole: bool,
         change: &mut Change,
     ) -> Result<(), Lost> {
-        self.mirror = Mirror::default();
-        self.state.take_changed_rings();
-        let names = Vec::from_iter(self.state.rings_in_use().cloned());
-        let update = self.mirror.update(&self.state, &names, self.now);
+        let update = self.mirror.update(&self.state, rings, self.now);
         // Without blocks speech still flows, and the relay asks for them until it has them.
         let blocks = self.reserve(&update.wanted).unwrap_or_default();
-        let opening = std::iter::once(Request::BeginSync).chain(update.into_requests(blocks));
+        let (ours, gone): (Vec<_>, Vec<_>) = calls.into_iter().partition(|id| self.state.owns(id));
+        let opening = (whole.then_some(Request::BeginSync).into_iter())
+            .chain(gone.into_iter().map(|id| Request::DeleteCall { id }))
+            .chain(update.into_requests(blocks));
         let opening = Vec::from_iter(opening.map(|request| connection.request(request)));
-        let mut round = Vec::from_iter(self.state.calls().keys().map(|id| Restore {
-            id: id.clone(),
+        let mut round = Vec::from_iter(ours.into_iter().map(|id| Restore {
+            id,
             keep_ports: true,
             left_out: BTreeSet::new(),
         }));
@@ -192,10 +238,8 @@ impl Engine {
             }
             round = again;
         }
-        for answer in opening
-            .into_iter()
-            .chain([connection.request(Request::EndSync)])
-        {
+        let closing = whole.then(|| connection.request(Request::EndSync));
+        for answer in opening.into_iter().chain(closing) {
             if let Err(refusal) = self.runtime.block_on(answer)? {
                 connection.close(format_args!("it refused the reconciliation: {refusal}"));
             }
@@ -263,7 +307,11 @@ impl Engine {
             return change;
         };
         let addresses = info.advertised.clone();
-        let place = Place { addresses, ports };
+        let place = Place {
+            addresses,
+            ports,
+            node: self.state.node().cloned(),
+        };
         if call.record.place.as_ref() == Some(&place) {
             return change;
         }

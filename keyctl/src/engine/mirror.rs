@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use mcx_keys::KeyType;
 use mcx_link::{IndexBlock, KeyMaterial, KeyTag, Request, Ring, UnixMillis};
 
 use crate::model::{IndexRange, RingName};
@@ -18,7 +19,7 @@ const MAX_LINGERING: usize = 16_384;
 pub struct Mirror {
     rings: HashMap<RingName, Held>,
     /// The keys that seal SRTCP, with the number of rings that hold each.
-    sealing: HashMap<KeyTag, (usize, IndexRange)>,
+    sealing: HashMap<KeyTag, (usize, Wanted)>,
     /// Rings that no leg names, by the time since when, and a number that tells equals apart.
     lingering: BTreeMap<(UnixMillis, u64), RingName>,
     released: u64,
@@ -69,15 +70,14 @@ impl Mirror {
     fn put(&mut self, state: &State, name: &RingName, ring: Ring, update: &mut Update) {
         let mut tags = Vec::new();
         for (position, context) in ring.keys.iter().enumerate() {
-            let Some(range) = index_range(state, name, &context.material) else {
+            let Some(wanted) = wanted(state, name, &context.material) else {
                 continue;
             };
-            let key = context.material.tag();
+            let key = wanted.key;
             let (rings, _) = self.sealing.entry(key).or_insert_with(|| {
-                let len = IndexBlock::USUAL_LEN;
-                update.wanted.push(Wanted { key, range, len });
+                update.wanted.push(wanted);
                 update.places.push((update.rings.len(), position));
-                (0, range)
+                (0, wanted)
             });
             *rings += 1;
             tags.push(key);
@@ -127,29 +127,43 @@ impl Mirror {
         spent.into_iter().filter_map(delete).collect()
     }
 
+    /// The keys of a ring that the relay has blocks for.
+    pub fn sealing_in(&self, name: &RingName) -> &[KeyTag] {
+        self.rings.get(name).map_or(&[], |held| &held.sealing)
+    }
+
     /// A further block for a key that the relay holds.
     pub fn more(&self, key: KeyTag, len: u32) -> Option<Wanted> {
         Some(Wanted {
-            key,
-            range: self.sealing.get(&key)?.1,
             len: len.max(IndexBlock::USUAL_LEN),
+            ..self.sealing.get(&key)?.1
         })
     }
 }
 
 /// `None` for a key that seals no SRTCP.
-fn index_range(state: &State, ring: &RingName, material: &KeyMaterial) -> Option<IndexRange> {
+fn wanted(state: &State, ring: &RingName, material: &KeyMaterial) -> Option<Wanted> {
     // Peers count up from 0, so we keep to the upper half. The start counts only for a key's
     // first block; it is random so that a key is unlikely to repeat one even if the store is lost.
     let usual = || IndexRange {
         start: (1 << 30) + rand::random_range(0..1 << 28),
         end: IndexRange::LIMIT,
     };
-    match material {
+    let (range, between_nodes) = match material {
         KeyMaterial::Mikey { id, .. } => {
             let key = state.keys().get(*id).filter(|key| key.seals_rtcp())?;
-            Some(key.indexes.unwrap_or_else(usual))
+            let is_open_spk = key.key_type == KeyType::Spk && key.indexes.is_none();
+            (key.indexes.unwrap_or_else(usual), is_open_spk)
         }
-        KeyMaterial::Master(_) => matches!(ring, RingName::Own { sends: true, .. }).then(usual),
-    }
+        KeyMaterial::Master(_) if matches!(ring, RingName::Own { sends: true, .. }) => {
+            (usual(), false)
+        }
+        KeyMaterial::Master(_) => return None,
+    };
+    Some(Wanted {
+        key: material.tag(),
+        range,
+        len: IndexBlock::USUAL_LEN,
+        between_nodes,
+    })
 }

@@ -7,9 +7,12 @@
 
 mod batch;
 mod connection;
+mod follow;
 mod handle;
 mod link;
 mod mirror;
+mod storage;
+mod takeover;
 
 use std::collections::VecDeque;
 use std::sync::{Arc, mpsc};
@@ -20,14 +23,17 @@ use anyhow::Context;
 use mcx_link::UnixMillis;
 use tokio::sync::watch;
 
+pub use self::connection::Connection;
+use self::follow::Cluster;
 pub use self::handle::{Handle, Relay, Scope};
 use self::handle::{Job, Message};
 use self::link::Link;
 use self::mirror::Mirror;
+use self::storage::Storage;
 use crate::audit::AuditLog;
+use crate::cluster::Node;
 use crate::events::{Event, History};
 use crate::plan::{View, upkeep};
-use crate::problem::{Cause, Problem};
 use crate::settings::Settings;
 use crate::state::{Progress, State, Write};
 use crate::store::Store;
@@ -43,7 +49,7 @@ const PURGE_EVERY: Duration = Duration::from_secs(60);
 pub struct Engine {
     settings: Arc<Settings>,
     state: State,
-    store: Store,
+    store: Storage,
     /// The latest time that the wall clock has shown.
     now: UnixMillis,
     link: Link,
@@ -72,13 +78,21 @@ impl Engine {
         settings: Arc<Settings>,
         metrics: Arc<Metrics>,
         runtime: tokio::runtime::Handle,
+        node: Option<Arc<Node>>,
     ) -> anyhow::Result<Started> {
-        let (store, state) = load(&settings)?;
-        let progress = state.progress();
-        let history = History::new(progress.starts, settings.limits.event_history);
         let (messages, inbox) = mpsc::channel();
+        let (store, state) = match &node {
+            Some(node) => runtime.block_on(join(&settings, node.clone(), messages.clone()))?,
+            None => load(&settings)?,
+        };
+        let progress = state.progress();
+        let history = History::new(
+            progress.starts,
+            settings.limits.event_history,
+            state.node().cloned(),
+        );
         let (relay, watched) = watch::channel(Relay::Away("the sidecar is starting".into()));
-        let handle = Handle::new(messages.clone(), watched);
+        let handle = Handle::new(messages.clone(), watched, node);
         let engine = Self {
             audit: AuditLog::open(&settings)?,
             settings,
@@ -118,15 +132,23 @@ impl Engine {
                 match message {
                     Message::Change(job) => self.jobs.push_back(job),
                     Message::Read(read) => read(self.view()),
+                    Message::Stored(events) => self.follow(events),
+                    Message::Reload => self.reload(),
                     Message::Wake => {}
                     Message::Stop => return self.hang_up(),
                 }
             }
             self.tend_link();
+            self.tend_cluster();
             self.keep_up();
             wait = match (self.run_batch(), &self.link) {
                 (true, _) => Duration::ZERO,
-                (false, Link::Ready(_)) => self.next_tick.saturating_duration_since(Instant::now()),
+                (false, Link::Ready(_)) => {
+                    let search = self.store.cluster().map(|cluster| cluster.next_search);
+                    let search = search.filter(|at| *at > Instant::now());
+                    let next = search.map_or(self.next_tick, |at| at.min(self.next_tick));
+                    next.saturating_duration_since(Instant::now())
+                }
                 (false, _) => REDIAL,
             };
         }
@@ -144,27 +166,15 @@ impl Engine {
         let now = Instant::now();
         if now >= self.next_tick {
             self.next_tick = now + TICK;
-            self.run_unasked(upkeep::advance(self.view()));
+            let due = self.is_caretaker().then(|| upkeep::advance(self.view()));
+            drop(self.run_unasked(due.unwrap_or_default()));
         }
         if now >= self.next_purge {
             self.next_purge = now + PURGE_EVERY;
-            self.run_unasked(upkeep::purge(self.view()));
+            if self.is_caretaker() {
+                drop(self.run_unasked(upkeep::purge(self.view())));
+            }
         }
-    }
-
-    /// Runs a write to the store, and accounts for it.
-    fn write_store<T>(
-        &mut self,
-        write: impl FnOnce(&mut Store) -> anyhow::Result<T>,
-    ) -> Result<T, Problem> {
-        let start = Instant::now();
-        let result = write(&mut self.store);
-        self.metrics.store_seconds.record(start.elapsed());
-        result.map_err(|error| {
-            self.metrics.store_failures.increment(1);
-            tracing::error!("cannot write the store: {error:#}");
-            Cause::Store.because(format_args!("nothing was changed: {error:#}"))
-        })
     }
 
     fn publish(&self, events: &[Event]) {
@@ -184,9 +194,31 @@ impl Engine {
     }
 }
 
-fn load(settings: &Settings) -> anyhow::Result<(Store, State)> {
+fn empty_state(settings: &Settings) -> State {
+    let node = settings
+        .cluster
+        .as_ref()
+        .map(|cluster| cluster.node.clone());
+    State::new(u64::from(settings.keys.overlap_s) * SECOND, node)
+}
+
+async fn join(
+    settings: &Settings,
+    node: Arc<Node>,
+    messages: mpsc::Sender<Message>,
+) -> anyhow::Result<(Storage, State)> {
+    let mut state = empty_state(settings);
+    let starts = node.store.count_start().await?;
+    let cluster = Cluster::load(node, &mut state, messages).await?;
+    cluster.show();
+    let clock = state.progress().clock.max(wall_clock());
+    state.apply(Write::Progress(Progress { starts, clock }));
+    Ok((Storage::Shared(Box::new(cluster)), state))
+}
+
+fn load(settings: &Settings) -> anyhow::Result<(Storage, State)> {
     let mut store = Store::open(&settings.store)?;
-    let mut state = State::new(u64::from(settings.keys.overlap_s) * SECOND);
+    let mut state = empty_state(settings);
     let in_store = || format!("the store in {}", settings.store.path.display());
     store
         .load(|write| drop(state.apply(write)))
@@ -204,5 +236,5 @@ fn load(settings: &Settings) -> anyhow::Result<(Store, State)> {
         .commit(std::slice::from_ref(&progress), &[])
         .with_context(|| format!("cannot write {}", in_store()))?;
     state.apply(progress);
-    Ok((store, state))
+    Ok((Storage::Own(store), state))
 }

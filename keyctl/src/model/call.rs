@@ -85,9 +85,26 @@ pub struct CallRecord {
 }
 
 impl CallRecord {
+    /// In a cluster, the node that has the call.
+    pub fn node(&self) -> Option<&NodeName> {
+        self.place.as_ref()?.node.as_ref()
+    }
+
+    /// The same call, at the same addresses for now, on `node`.
+    pub fn given_to(&self, node: &NodeName) -> Self {
+        let mut record = self.clone();
+        if let Some(place) = &mut record.place {
+            place.node = Some(node.clone());
+        }
+        record
+    }
+
     /// The relay's addresses for this call, in the family of `peer` if the relay has that.
     pub fn addresses(&self, peer: Option<SocketAddr>) -> Addresses {
-        let Some(Place { addresses, ports }) = &self.place else {
+        let Some(Place {
+            addresses, ports, ..
+        }) = &self.place
+        else {
             return Addresses::default();
         };
         let is_v4 = peer.map(|peer| peer.ip().to_canonical().is_ipv4());
@@ -107,4 +124,9 @@ pub struct Place {
     /// The preferred one first.
     pub addresses: Vec<IpAddr>,
     pub ports: Ports,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub node: Option<NodeName>,
 }
+
+/// `cluster.node` of some sidecar.
+pub type NodeName = Arc<str>;

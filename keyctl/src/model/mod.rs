@@ -8,7 +8,7 @@ mod key;
 mod leg;
 mod text;
 
-pub use call::{CallRecord, CallRequest, FloorMode, Media, Place, Private};
+pub use call::{CallRecord, CallRequest, FloorMode, Media, NodeName, Place, Private};
 pub use key::{End, HiddenId, IndexRange, KeyRecord, KeyState, Origin, Secret, Signer, UidScheme};
 pub use leg::{
     BearerRequest, KeyChoice, LegRecord, LegRequest, MulticastRequest, Nat, RingName, Srtp,

@@ -12,7 +12,7 @@ use super::{Change, Planned, Put, View};
 use crate::events::{Actor, Event};
 use crate::model::{GroupRecord, Uri};
 use crate::problem::{Cause, Problem};
-use crate::state::{Call, Write};
+use crate::state::{Call, State, Write};
 
 /// Sets a group's document, or with `None` forgets it.
 pub fn set(view: View, uri: &Uri, document: Option<&Arc<GroupRecord>>, by: &Actor) -> Planned<Put> {
@@ -37,19 +37,43 @@ pub fn set(view: View, uri: &Uri, document: Option<&Arc<GroupRecord>>, by: &Acto
         view,
         changed: Some((uri, document.map(Arc::as_ref))),
     };
-    let depends = |group: &Uri| group == uri || policy.constituents(Some(group)).contains(uri);
-    for (id, call) in view.state.calls() {
-        if call
-            .record
-            .group
-            .iter()
-            .chain(call.leg_groups.keys())
-            .any(depends)
-        {
-            change.absorb(review(policy, id, call)?);
-        }
+    // Other nodes review their own calls when they see the document.
+    for id in affected(view, uri) {
+        change.absorb(review(policy, &id, view.call(&id)?)?);
     }
     Ok((change, Put::over(old)))
+}
+
+/// This node's calls that the document of `uri` bears on.
+pub fn affected(view: View, uri: &Uri) -> Vec<CallId> {
+    let policy = Policy::held(view);
+    let depends = |group: &Uri| group == uri || policy.constituents(Some(group)).contains(uri);
+    let calls = view
+        .state
+        .own_calls()
+        .filter(|(_, call)| groups_of(call).any(depends));
+    calls.map(|(id, _)| id.clone()).collect()
+}
+
+/// Those of `calls` that some document bears on.
+pub fn documented<'a>(state: &State, calls: impl IntoIterator<Item = &'a CallId>) -> Vec<CallId> {
+    let has_document = |call| groups_of(call).any(|group| state.groups().contains_key(group));
+    let calls = calls
+        .into_iter()
+        .filter(|id| state.calls().get(id).is_some_and(has_document));
+    calls.cloned().collect()
+}
+
+fn groups_of(call: &Call) -> impl Iterator<Item = &Uri> {
+    call.record.group.iter().chain(call.leg_groups.keys())
+}
+
+/// Applies the documents that are held to a call, if this node has it.
+pub fn review_held(view: View, id: &CallId) -> Result<Change, Problem> {
+    match view.state.owns(id) {
+        true => review(Policy::held(view), id, view.call(id)?),
+        false => Ok(Change::default()),
+    }
 }
 
 /// Applies a notification's changes to the document that is held.

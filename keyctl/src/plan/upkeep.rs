@@ -70,7 +70,12 @@ pub fn purge(view: View) -> Change {
 pub fn learn(view: View, learnt: &HashMap<(CallId, LegId), Addresses>) -> Change {
     let mut change = Change::default();
     for ((call, id), &addresses) in learnt {
-        let leg = view.state.calls().get(call).and_then(|c| c.legs.get(id));
+        let held = view
+            .state
+            .calls()
+            .get(call)
+            .filter(|_| view.state.owns(call));
+        let leg = held.and_then(|held| held.legs.get(id));
         let Some(mut leg) = leg.filter(|leg| leg.spec.learnt != addresses).cloned() else {
             continue;
         };

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::keys::{Keys, Series};
 use self::unbound::Unbound;
-use crate::model::{CallRecord, GroupRecord, KeyRecord, LegRecord, RingName, Uri};
+use crate::model::{CallRecord, GroupRecord, KeyRecord, LegRecord, NodeName, RingName, Uri};
 
 /// Sets one record, or with `None` removes it. A call is set before its legs and removed after.
 #[derive(Clone, Debug)]
@@ -32,6 +32,14 @@ pub enum Write {
 }
 
 impl Write {
+    /// The call that it is about.
+    pub fn call(&self) -> Option<&CallId> {
+        match self {
+            Self::Call(id, _) | Self::Leg(id, ..) => Some(id),
+            _ => None,
+        }
+    }
+
     pub fn key(record: KeyRecord) -> Self {
         Self::Key(record.id, Some(Arc::new(record)))
     }
@@ -45,6 +53,8 @@ pub struct Progress {
 }
 
 pub struct State {
+    /// In a cluster the state has every node's calls, and the relay only those of this one.
+    node: Option<NodeName>,
     calls: BTreeMap<CallId, Call>,
     keys: Keys,
     groups: HashMap<Uri, Arc<GroupRecord>>,
@@ -67,13 +77,16 @@ pub struct Call {
 
 struct RingUse {
     legs: usize,
+    /// Those of `legs` that are in this node's calls.
+    own_legs: usize,
     own_key: Option<MasterKey>,
 }
 
 impl State {
     /// `overlap` is how long a key is accepted before its activation and after its successor's.
-    pub fn new(overlap: u64) -> Self {
+    pub fn new(overlap: u64, node: Option<NodeName>) -> Self {
         Self {
+            node,
             calls: BTreeMap::new(),
             keys: Keys::new(overlap),
             groups: HashMap::new(),
@@ -87,6 +100,30 @@ impl State {
 
     pub fn calls(&self) -> &BTreeMap<CallId, Call> {
         &self.calls
+    }
+
+    /// The calls that this node's relay carries.
+    pub fn own_calls(&self) -> impl Iterator<Item = (&CallId, &Call)> {
+        self.calls
+            .iter()
+            .filter(|(_, call)| self.is_own(&call.record))
+    }
+
+    pub fn owns(&self, id: &CallId) -> bool {
+        self.calls
+            .get(id)
+            .is_some_and(|call| self.is_own(&call.record))
+    }
+
+    pub fn node(&self) -> Option<&NodeName> {
+        self.node.as_ref()
+    }
+
+    fn is_own(&self, call: &CallRecord) -> bool {
+        self.node
+            .as_ref()
+            .zip(call.node())
+            .is_none_or(|(this, that)| this == that)
     }
 
     pub fn keys(&self) -> &Keys {
@@ -144,11 +181,22 @@ impl State {
     fn set_call(&mut self, id: CallId, record: Option<Arc<CallRecord>>) -> Option<Arc<CallRecord>> {
         let Some(record) = record else {
             let call = self.calls.remove(&id)?;
-            call.legs.values().for_each(|leg| self.release_rings(leg));
+            let own = self.is_own(&call.record);
+            call.legs
+                .values()
+                .for_each(|leg| self.release_rings(leg, own));
             return Some(call.record);
         };
+        let (was_own, own) = (self.owns(&id), self.is_own(&record));
         if let Some(call) = self.calls.get_mut(&id) {
-            return Some(std::mem::replace(&mut call.record, record));
+            let old = std::mem::replace(&mut call.record, record);
+            if own != was_own {
+                for leg in Vec::from_iter(call.legs.values().cloned()) {
+                    self.use_rings(&leg, own);
+                    self.release_rings(&leg, was_own);
+                }
+            }
+            return Some(old);
         }
         let call = Call {
             record,
@@ -167,14 +215,15 @@ impl State {
         id: &LegId,
         record: Option<Arc<LegRecord>>,
     ) -> Option<Arc<LegRecord>> {
+        let own = self.owns(call);
         let call = self.calls.get_mut(call)?;
         let old = call.remove(id);
         // Using comes before releasing, so that a ring which stays is not marked as changed.
         if let Some(record) = record {
             call.insert(id, record.clone());
-            self.use_rings(&record);
+            self.use_rings(&record, own);
         }
-        old.inspect(|old| self.release_rings(old))
+        old.inspect(|old| self.release_rings(old, own))
     }
 
     fn set_key(&mut self, id: KeyId, record: Option<Arc<KeyRecord>>) -> Option<Arc<KeyRecord>> {
@@ -191,21 +240,32 @@ impl State {
         old
     }
 
-    fn use_rings(&mut self, leg: &LegRecord) {
+    fn use_rings(&mut self, leg: &LegRecord, own: bool) {
         for name in &leg.rings {
             let usage = self.rings.entry(name.clone()).or_insert_with(|| RingUse {
                 legs: 0,
+                own_legs: 0,
                 own_key: leg.own_key(name).cloned(),
             });
             usage.legs += 1;
+            usage.own_legs += usize::from(own);
+            if own && usage.own_legs == 1 {
+                self.changed_rings.insert(name.clone());
+            }
             if usage.legs == 1 {
                 self.mark_use(name, true);
             }
         }
     }
 
-    fn release_rings(&mut self, leg: &LegRecord) {
+    fn release_rings(&mut self, leg: &LegRecord, own: bool) {
         for name in &leg.rings {
+            if let Some(usage) = self.rings.get_mut(name).filter(|_| own) {
+                usage.own_legs -= 1;
+                if usage.own_legs == 0 {
+                    self.changed_rings.insert(name.clone());
+                }
+            }
             if count_down(&mut self.rings, name, |usage| &mut usage.legs) {
                 self.mark_use(name, false);
             }
@@ -218,7 +278,6 @@ impl State {
             RingName::Key(id) => self.keys.pin(*id, used),
             _ => {}
         }
-        self.changed_rings.insert(name.clone());
     }
 }
 

@@ -14,12 +14,13 @@ impl State {
         Vec::from_iter(std::mem::take(&mut self.changed_rings))
     }
 
+    /// By this node's calls.
     pub fn rings_in_use(&self) -> impl Iterator<Item = &RingName> {
-        self.rings.keys()
+        self.rings.keys().filter(|name| self.is_in_use(name))
     }
 
     pub fn is_in_use(&self, name: &RingName) -> bool {
-        self.rings.contains_key(name)
+        self.rings.get(name).is_some_and(|usage| usage.own_legs > 0)
     }
 
     /// A user's live CSKs, with those that it signed under a hidden identity.

@@ -1,8 +1,10 @@
 //! Durable state: sealed records, and the SRTCP indexes that were handed out.
 
 mod embedded;
+mod etcd;
 mod record;
 mod seal;
+mod shared;
 
 use std::path::Path;
 
@@ -10,7 +12,9 @@ use anyhow::{Context, bail, ensure};
 use mcx_link::{IndexBlock, KeyTag};
 
 use self::embedded::Embedded;
+pub use self::etcd::{Event, Guard, Op, Revision};
 use self::seal::StoreKey;
+pub use self::shared::{Failure, Replica, Shared, Subject};
 use crate::model::IndexRange;
 use crate::state::Write;
 use crate::{files, settings};
@@ -20,6 +24,8 @@ const FORMAT: u32 = 1;
 const FORMAT_RECORD: &str = "format";
 /// Sealed, so that even a store with nothing else in it tells a wrong key.
 const CHECK_RECORD: &str = "check";
+/// There once the store has been moved into etcd.
+const MOVED_RECORD: &str = "moved";
 
 /// A record's name and its new value; `None` removes it.
 pub type RawWrite = (String, Option<Vec<u8>>);
@@ -47,6 +53,8 @@ pub struct Wanted {
     pub key: KeyTag,
     pub range: IndexRange,
     pub len: u32,
+    /// The peer under this key may be another node of the cluster.
+    pub between_nodes: bool,
 }
 
 /// The indexes of a key that were ever handed out: `first..next`.
@@ -86,6 +94,20 @@ pub struct Store {
 impl Store {
     /// Opens the store, or makes one if there is no trace of any.
     pub fn open(settings: &settings::Store) -> anyhow::Result<Self> {
+        let mut store = Self::open_even_if_moved(settings)?;
+        ensure!(
+            !store.has_moved()?,
+            "the store in {} was moved into etcd, and would repeat SRTCP indexes; set store.etcd",
+            settings.path.display()
+        );
+        Ok(store)
+    }
+
+    fn has_moved(&mut self) -> anyhow::Result<bool> {
+        Ok(self.backend.get(MOVED_RECORD)?.is_some())
+    }
+
+    fn open_even_if_moved(settings: &settings::Store) -> anyhow::Result<Self> {
         let file = settings.path.join("store.redb");
         let own_key = settings.path.join("store.key");
         let key_file = settings.key_file.as_ref().unwrap_or(&own_key);
@@ -138,27 +160,14 @@ impl Store {
 
     fn check(&mut self, key_file: &Path) -> anyhow::Result<()> {
         let format = self.backend.get(FORMAT_RECORD)?;
-        let format = format.and_then(|bytes| bytes.try_into().ok());
         let check = self.backend.get(CHECK_RECORD)?;
-        let (Some(format), Some(check)) = (format.map(u32::from_be_bytes), check) else {
-            bail!("it is damaged: its header is missing");
-        };
-        ensure!(
-            format <= FORMAT,
-            "a newer release wrote it in format {format}, and this one reads up to {FORMAT}"
-        );
-        ensure!(
-            self.key.open(CHECK_RECORD, &check).is_some(),
-            "it is sealed under another key than the one in {}",
-            key_file.display()
-        );
-        Ok(())
+        check_header(format, check, &self.key, key_file)
     }
 
     /// Gives every record to `apply`, calls before their legs.
     pub fn load(&mut self, mut apply: impl FnMut(Write)) -> anyhow::Result<()> {
         self.backend.load(&mut |name, sealed| {
-            if !matches!(name, FORMAT_RECORD | CHECK_RECORD) {
+            if !matches!(name, FORMAT_RECORD | CHECK_RECORD | MOVED_RECORD) {
                 let plain = self.key.open(name, sealed).context("it is damaged");
                 let write = plain.and_then(|plain| record::decode(name, &plain));
                 apply(write.with_context(|| format!("cannot read the stored record {name:?}"))?);
@@ -181,6 +190,28 @@ impl Store {
     pub fn reserve(&mut self, wanted: &[Wanted]) -> anyhow::Result<Vec<IndexBlock>> {
         self.backend.reserve(wanted)
     }
+}
+
+fn check_header(
+    format: Option<Vec<u8>>,
+    check: Option<Vec<u8>>,
+    key: &StoreKey,
+    key_file: &Path,
+) -> anyhow::Result<()> {
+    let format = format.and_then(|bytes| bytes.try_into().ok());
+    let (Some(format), Some(check)) = (format.map(u32::from_be_bytes), check) else {
+        bail!("it is damaged: its header is missing");
+    };
+    ensure!(
+        format <= FORMAT,
+        "a newer release wrote it in format {format}, and this one reads up to {FORMAT}"
+    );
+    ensure!(
+        key.open(CHECK_RECORD, &check).is_some(),
+        "it is sealed under another key than the one in {}",
+        key_file.display()
+    );
+    Ok(())
 }
 
 fn exists(path: &Path) -> anyhow::Result<bool> {

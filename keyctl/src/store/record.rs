@@ -11,6 +11,7 @@ use zeroize::Zeroizing;
 use crate::state::Write;
 
 const VERSION: u8 = 1;
+pub const PROGRESS: &str = "progress";
 
 pub fn name(write: &Write) -> String {
     match write {
@@ -22,8 +23,13 @@ pub fn name(write: &Write) -> String {
             let call = call.as_str().replace('%', "%25").replace('/', "%2F");
             format!("leg/{call}/{id}")
         }
-        Write::Progress(_) => "progress".into(),
+        Write::Progress(_) => PROGRESS.into(),
     }
+}
+
+/// Whether each node of a cluster has such a record of its own.
+pub fn is_per_node(name: &str) -> bool {
+    name.starts_with("credential/")
 }
 
 /// `None` for a removal.
@@ -42,23 +48,33 @@ pub fn encode(write: &Write) -> Option<Zeroizing<Vec<u8>>> {
 }
 
 pub fn decode(name: &str, plain: &[u8]) -> anyhow::Result<Write> {
+    read(name, Some(plain))
+}
+
+/// The write that removes a record.
+pub fn removal(name: &str) -> anyhow::Result<Write> {
+    read(name, None)
+}
+
+fn read(name: &str, plain: Option<&[u8]>) -> anyhow::Result<Write> {
     let (kind, rest) = name.split_once('/').unwrap_or((name, ""));
     Ok(match (kind, rest.split_once('/')) {
-        ("call", _) => Write::Call(rest.into(), Some(parse(plain)?)),
+        ("call", _) => Write::Call(rest.into(), plain.map(parse).transpose()?),
         ("credential", _) => {
-            let text = std::str::from_utf8(unversioned(plain)?)?;
-            Write::Credential(rest.into(), Some(text.to_owned().into()))
+            let text = plain.map(unversioned).transpose()?;
+            let text = text.map(std::str::from_utf8).transpose()?;
+            Write::Credential(rest.into(), text.map(|text| text.to_owned().into()))
         }
         ("group", _) => {
             let uri = rest.parse().map_err(anyhow::Error::msg)?;
-            Write::Group(uri, Some(parse(plain)?))
+            Write::Group(uri, plain.map(parse).transpose()?)
         }
-        ("key", _) => Write::Key(rest.parse()?, Some(parse(plain)?)),
+        ("key", _) => Write::Key(rest.parse()?, plain.map(parse).transpose()?),
         ("leg", Some((call, id))) => {
             let call = call.replace("%2F", "/").replace("%25", "%");
-            Write::Leg(call.into(), id.into(), Some(parse(plain)?))
+            Write::Leg(call.into(), id.into(), plain.map(parse).transpose()?)
         }
-        ("progress", _) => Write::Progress(parse(plain)?),
+        (PROGRESS, _) => Write::Progress(parse(plain.unwrap_or_default())?),
         _ => bail!("this release does not know its kind"),
     })
 }

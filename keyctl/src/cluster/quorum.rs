@@ -1,0 +1,105 @@
+//! Whether etcd has a quorum, and how far the mirror must come to be up to date.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::time::{sleep, timeout};
+
+use super::{BEAT, Node};
+use crate::problem::{Cause, Problem};
+use crate::store::{Op, Revision};
+
+const CATCH_UP: Duration = Duration::from_secs(15);
+/// History is kept for this long at least, and twice as long at most.
+const COMPACT_EVERY: Duration = Duration::from_secs(60);
+
+/// The latest read through etcd's leader. One serves all who asked before it began.
+pub struct Probe {
+    began: Instant,
+    /// The revision of the latest change, or why it is not known.
+    head: Result<Revision, Arc<str>>,
+}
+
+impl Probe {
+    /// For a store that has just been opened.
+    pub fn new() -> Self {
+        Self {
+            began: Instant::now(),
+            head: Ok(0),
+        }
+    }
+}
+
+impl Node {
+    pub fn quorum(&self) -> Result<(), Problem> {
+        let head = self.probe.borrow().head.clone();
+        head.map(drop).map_err(|why| {
+            Cause::NoQuorum.because(format_args!(
+                "running calls go on, but nothing can change: {why}"
+            ))
+        })
+    }
+
+    pub(super) fn had_quorum_within(&self, time: Duration) -> bool {
+        let probe = self.probe.borrow();
+        probe.head.is_ok() && probe.began.elapsed() < time
+    }
+
+    /// Returns once reads see every change that any node has acknowledged.
+    pub async fn catch_up(&self) -> Result<(), Problem> {
+        self.quorum()?;
+        let (asked, mut probes) = (Instant::now(), self.probe.subscribe());
+        self.probe_wanted.notify_one();
+        let probe = probes.wait_for(|probe| probe.began >= asked || probe.head.is_err());
+        let head = probe.await.ok().and_then(|probe| probe.head.clone().ok());
+        let Some(head) = head else {
+            return self.quorum();
+        };
+        let mut mirrored = self.mirrored.subscribe();
+        let reached = async { drop(mirrored.wait_for(|mirrored| mirrored.applied >= head).await) };
+        let late = |_| Cause::Busy.because("this node is behind etcd");
+        timeout(CATCH_UP, reached).await.map_err(late)
+    }
+
+    pub(super) async fn keep_probing(self: Arc<Self>) {
+        loop {
+            let began = Instant::now();
+            let head = self.read_head().await;
+            match (&head, self.probe.borrow().head.is_ok()) {
+                (Err(why), true) => tracing::error!("changes are refused: {why}"),
+                (Ok(_), false) => tracing::info!("etcd has a quorum again"),
+                _ => {}
+            }
+            self.probe.send_replace(Probe { began, head });
+            drop(timeout(BEAT, self.probe_wanted.notified()).await);
+        }
+    }
+
+    async fn read_head(&self) -> Result<Revision, Arc<str>> {
+        let applied = self.mirrored.borrow().applied;
+        let read = [Op::get_all(&self.store.layout.heads())];
+        let heads = self.store.etcd.run(&read).await;
+        let heads = heads.map_err(|error| error.to_string())?;
+        if heads.header.revision < applied {
+            return Err("etcd has lost writes, as if restored from a snapshot".into());
+        }
+        Ok(heads
+            .entries()
+            .map(|entry| entry.revision)
+            .max()
+            .unwrap_or(0))
+    }
+
+    /// Marks would fill etcd in hours, and the history still holds the keys that were wiped.
+    pub(super) async fn keep_compacting(self: Arc<Self>) {
+        loop {
+            let earlier = self.mirrored.borrow().applied;
+            sleep(COMPACT_EVERY).await;
+            if self.is_caretaker()
+                && let Err(error) = self.store.etcd.compact(earlier).await
+            {
+                tracing::debug!(%error, "cannot compact etcd's history");
+            }
+        }
+    }
+}

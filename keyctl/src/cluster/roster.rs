@@ -1,0 +1,210 @@
+//! The nodes as etcd has them, and which of them should have a call. Nothing here does I/O.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use mcx_link::{CallId, Load};
+use rand::seq::IndexedRandom;
+use sha2::{Digest, Sha256};
+
+use super::Pulse;
+use crate::model::NodeName;
+use crate::problem::{Cause, Problem};
+
+/// How long a call waits for its floating address to turn up on a node.
+const ADDRESS_WAIT: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Default)]
+pub struct Roster(BTreeMap<NodeName, Member>);
+
+#[derive(Clone, Default)]
+pub struct Member {
+    /// Its lease lasts.
+    pub live: bool,
+    /// When we saw that end.
+    pub left: Option<Instant>,
+    pub pulse: Pulse,
+}
+
+impl Member {
+    fn address(&self) -> Option<&IpAddr> {
+        self.pulse.advertised.first()
+    }
+
+    fn takes_calls(&self) -> bool {
+        let has_room = |load: Load| !load.draining && load.free_calls > 0;
+        self.live && self.pulse.load.is_some_and(has_room)
+    }
+
+    fn holds(&self, address: Option<&IpAddr>) -> bool {
+        self.live && self.pulse.holds_address && self.address() == address
+    }
+
+    /// By the time that its workers are busy, in steps of a fifth, and then by calls and legs.
+    fn weight(&self) -> (u8, usize) {
+        let load = self.pulse.load.unwrap_or_default();
+        ((load.busy * 5.0) as u8, load.calls + load.legs)
+    }
+}
+
+impl Roster {
+    pub fn member(&mut self, name: &str) -> &mut Member {
+        self.0.entry(name.into()).or_default()
+    }
+
+    pub fn forget(&mut self, name: &str) {
+        self.0
+            .retain(|known, member| member.live || **known != *name);
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Member> {
+        self.0.get(name)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (&NodeName, &Member)> {
+        self.0.iter()
+    }
+
+    pub fn live(&self) -> impl Iterator<Item = (&NodeName, &Member)> {
+        self.all().filter(|(_, member)| member.live)
+    }
+
+    pub fn is_live(&self, name: &str) -> bool {
+        self.get(name).is_some_and(|member| member.live)
+    }
+
+    /// Whether the address that `member` advertises is now on another node.
+    pub fn is_standby(&self, member: &Member) -> bool {
+        !member.pulse.holds_address && self.all().any(|(_, other)| other.holds(member.address()))
+    }
+
+    /// Whether another node has `address` and could take the calls that use it.
+    pub fn has_heir(&self, own: &str, address: Option<&IpAddr>) -> bool {
+        let is_heir = |member: &Member| member.holds(address) && member.takes_calls();
+        self.all()
+            .any(|(name, member)| **name != *own && is_heir(member))
+    }
+
+    /// Those that take calls, and of them those that clients are sure to reach, if there are any.
+    fn candidates(&self, passed_over: &[NodeName]) -> Vec<(&NodeName, &Member)> {
+        let willing = self.all().filter(|(name, member)| {
+            member.takes_calls() && !self.is_standby(member) && !passed_over.contains(name)
+        });
+        // An address that nobody else advertises is taken to be that of a one-to-one NAT.
+        let (sure, unsure): (Vec<_>, _) = willing.partition(|(_, member)| {
+            let sharing = self
+                .all()
+                .filter(|(_, other)| other.address() == member.address());
+            member.pulse.holds_address || sharing.count() == 1
+        });
+        if sure.is_empty() { unsure } else { sure }
+    }
+
+    /// The node for a new call: the less loaded of two at random, since the least loaded of all
+    /// would get every call until it next reports.
+    pub fn place(&self, passed_over: &[NodeName]) -> Result<NodeName, Problem> {
+        let candidates = self.candidates(passed_over);
+        let two = candidates.sample(&mut rand::rng(), 2);
+        if let Some((name, _)) = two.min_by_key(|(_, member)| member.weight()) {
+            return Ok((*name).clone());
+        }
+        let active = self.live().filter(|(_, member)| !self.is_standby(member));
+        let loads = Vec::from_iter(active.filter_map(|(_, member)| member.pulse.load));
+        Err(match loads.iter().all(|load| load.draining) {
+            _ if loads.is_empty() => Cause::RelayAway.because("no node of the cluster has a relay"),
+            true => Cause::Draining.because("every node that could take the call is draining"),
+            false => Cause::Limit.because("no node has room for a call; see /v1/cluster"),
+        })
+    }
+
+    /// The node that is to take a call whose own has left, if one is to by now. All nodes come
+    /// to the same one.
+    pub fn heir(&self, call: &CallId, owner: &str, address: Option<&IpAddr>) -> Option<&NodeName> {
+        let mut heirs = Vec::from_iter(
+            self.all()
+                .filter(|(_, m)| m.holds(address) && m.takes_calls()),
+        );
+        if heirs.is_empty() {
+            let left = self.get(owner).and_then(|member| member.left);
+            let sharing = self
+                .all()
+                .filter(|(_, m)| m.address() == address && m.takes_calls());
+            if sharing.count() > 0 && left.is_some_and(|at| at.elapsed() < ADDRESS_WAIT) {
+                return None;
+            }
+            heirs = self.candidates(&[]);
+        }
+        let score = |name: &&NodeName| {
+            let hash = Sha256::new_with_prefix(call.as_str()).chain_update(name.as_bytes());
+            hash.finalize()
+        };
+        heirs.into_iter().map(|(name, _)| name).max_by_key(score)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    /// Each node with the last byte of its address, and whether it holds that.
+    fn roster(nodes: &[(&str, u8, bool)]) -> Roster {
+        let mut roster = Roster::default();
+        for &(name, host, holds_address) in nodes {
+            let member = roster.member(name);
+            member.live = true;
+            member.pulse.advertised = vec![address(host)];
+            member.pulse.holds_address = holds_address;
+            member.pulse.load = Some(Load {
+                free_calls: 10,
+                ..Load::default()
+            });
+        }
+        roster
+    }
+
+    fn address(host: u8) -> IpAddr {
+        [192, 0, 2, host].into()
+    }
+
+    fn load<'a>(roster: &'a mut Roster, name: &str) -> &'a mut Load {
+        roster.member(name).pulse.load.as_mut().unwrap()
+    }
+
+    fn places(roster: &Roster) -> Vec<String> {
+        let names = (0..200).map(|_| roster.place(&[]).unwrap().to_string());
+        Vec::from_iter(BTreeSet::from_iter(names))
+    }
+
+    #[test]
+    fn a_new_call_avoids_nodes_that_are_full_draining_or_standing_by() {
+        let mut nodes = roster(&[
+            ("a", 1, true),
+            ("b", 1, false),
+            ("c", 3, true),
+            ("d", 4, false),
+        ]);
+        assert_eq!(places(&nodes), ["a", "c", "d"]);
+        load(&mut nodes, "c").legs = 1;
+        assert_eq!(places(&nodes), ["a", "d"]);
+        load(&mut nodes, "a").draining = true;
+        load(&mut nodes, "d").free_calls = 0;
+        assert_eq!(places(&nodes), ["c"]);
+        assert_eq!(nodes.place(&["c".into()]).unwrap_err().cause, Cause::Limit);
+    }
+
+    #[test]
+    fn a_call_waits_for_its_floating_address_but_not_for_ever() {
+        let mut nodes = roster(&[("a", 1, true), ("b", 1, false), ("c", 3, true)]);
+        let heir = |nodes: &Roster| nodes.heir(&"x".into(), "a", Some(&address(1))).cloned();
+        nodes.member("a").live = false;
+        nodes.member("a").left = Some(Instant::now() + ADDRESS_WAIT * 100);
+        assert_eq!(heir(&nodes), None);
+        nodes.member("a").left = None;
+        assert_eq!(heir(&nodes).as_deref(), Some("c"));
+        nodes.member("b").pulse.holds_address = true;
+        assert_eq!(heir(&nodes).as_deref(), Some("b"));
+    }
+}

@@ -1,0 +1,64 @@
+//! Reserves SRTCP indexes, so that no two nodes ever have the same.
+
+use std::collections::HashMap;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use mcx_link::{IndexBlock, KeyTag};
+
+use super::Shared;
+use super::commit::MAX_OPS;
+use crate::store::etcd::{Error, Guard, Op};
+use crate::store::{Reserved, Wanted};
+
+const AT_ONCE: usize = 8;
+const MAX_TRIES: usize = 32;
+
+impl Shared {
+    /// One block for each of `wanted`, whose keys differ. It needs no lease.
+    pub async fn reserve(&self, wanted: &[Wanted]) -> Result<Vec<IndexBlock>, Error> {
+        let parts = stream::iter(wanted.chunks(MAX_OPS)).map(|part| self.reserve_together(part));
+        parts.buffered(AT_ONCE).try_concat().await
+    }
+
+    /// A transaction that is carried out twice fails the second time, which at worst wastes a block.
+    async fn reserve_together(&self, wanted: &[Wanted]) -> Result<Vec<IndexBlock>, Error> {
+        let keys = Vec::from_iter(wanted.iter().map(|wanted| self.layout.indexes(wanted.key)));
+        let read = Vec::from_iter(keys.iter().map(|key| Op::get(key)));
+        // Most keys are new, so the first try takes all to be.
+        let mut held = HashMap::new();
+        for _ in 0..MAX_TRIES {
+            let (mut guards, mut writes, mut blocks) = (Vec::new(), Vec::new(), Vec::new());
+            for (key, wanted) in keys.iter().zip(wanted) {
+                let before = held.get(key).copied();
+                let (mut block, after) = wanted.take(before.map(|(_, reserved)| reserved));
+                // Earlier blocks may be the peer's, and must not pass for reflections.
+                if wanted.between_nodes {
+                    block.first = block.start;
+                }
+                guards.push(Guard::written_at(key, before.map_or(0, |(at, _)| at)));
+                writes.push(self.put_reserved(wanted.key, after));
+                blocks.push(block);
+            }
+            let outcome = self.etcd.transact(&guards, &writes, &read).await?;
+            if outcome.succeeded {
+                return Ok(blocks);
+            }
+            held.clear();
+            for entry in outcome.entries() {
+                let damaged = |_| Error::Refused(format!("{} is damaged", entry.key));
+                let both = u64::from_be_bytes(entry.value[..].try_into().map_err(damaged)?);
+                let (first, next) = ((both >> 32) as u32, both as u32);
+                held.insert(
+                    entry.key.clone(),
+                    (entry.revision, Reserved { first, next }),
+                );
+            }
+        }
+        Err(Error::Refused("other nodes kept reserving indexes".into()))
+    }
+
+    pub(super) fn put_reserved(&self, key: KeyTag, Reserved { first, next }: Reserved) -> Op {
+        let both = u64::from(first) << 32 | u64::from(next);
+        Op::put(&self.layout.indexes(key), &both.to_be_bytes())
+    }
+}

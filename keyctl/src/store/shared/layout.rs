@@ -1,0 +1,104 @@
+//! The keys in etcd, under `store.etcd_prefix`. Nodes watch `state/`.
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `format`, `check` | As in the embedded store |
+//! | `starts` | Nothing: its version counts the starts of all sidecars |
+//! | `indexes/<key tag>` | The SRTCP indexes that were handed out |
+//! | `state/head/commit/<node>` | Written by each of the node's commits |
+//! | `state/head/lease/<node>` | There while the node's lease lasts |
+//! | `state/pulse/<node>` | Its address, load and marks |
+//! | `state/record/<name>` | A sealed record. A call's begins with the generation of its legs |
+//! | `state/own/<node>/<name>` | A sealed record that each node has for itself |
+//! | `state/leg/<call>/<generation>/<leg>` | A sealed leg |
+
+use mcx_link::{CallId, KeyTag, LegId};
+
+/// Tells a call's legs from those that are being written to replace them all at once.
+pub type Generation = u64;
+
+pub struct Layout(pub(super) String);
+
+/// What a key under `state/` stands for.
+pub enum Subject<'a> {
+    Commit(&'a str),
+    Lease(&'a str),
+    Pulse(&'a str),
+    Record(&'a str),
+    /// A node, and the name of its record.
+    Own(&'a str, &'a str),
+    Leg(CallId, Generation, LegId),
+    /// Of a later release.
+    Unknown,
+}
+
+impl Layout {
+    pub(super) fn header(&self, name: &str) -> String {
+        format!("{}{name}", self.0)
+    }
+
+    pub(super) fn indexes(&self, key: KeyTag) -> String {
+        format!("{}indexes/{key}", self.0)
+    }
+
+    pub fn state(&self) -> String {
+        format!("{}state/", self.0)
+    }
+
+    /// The latest revision under this prefix is that of the latest change or new lease.
+    pub fn heads(&self) -> String {
+        format!("{}state/head/", self.0)
+    }
+
+    pub(super) fn commit(&self, node: &str) -> String {
+        format!("{}state/head/commit/{node}", self.0)
+    }
+
+    pub fn lease(&self, node: &str) -> String {
+        format!("{}state/head/lease/{node}", self.0)
+    }
+
+    pub fn pulse(&self, node: &str) -> String {
+        format!("{}state/pulse/{node}", self.0)
+    }
+
+    pub(super) fn record(&self, name: &str) -> String {
+        format!("{}state/record/{name}", self.0)
+    }
+
+    pub(super) fn own_record(&self, node: &str, name: &str) -> String {
+        format!("{}state/own/{node}/{name}", self.0)
+    }
+
+    pub(super) fn legs(&self, call: &CallId) -> String {
+        let call = call.as_str().replace('%', "%25").replace('/', "%2F");
+        format!("{}state/leg/{call}/", self.0)
+    }
+
+    pub(super) fn generation(&self, call: &CallId, generation: Generation) -> String {
+        format!("{}{generation:016x}/", self.legs(call))
+    }
+
+    pub fn subject<'a>(&self, key: &'a str) -> Subject<'a> {
+        self.parse(key).unwrap_or(Subject::Unknown)
+    }
+
+    fn parse<'a>(&self, key: &'a str) -> Option<Subject<'a>> {
+        let key = key.strip_prefix(&self.0)?.strip_prefix("state/")?;
+        let (kind, rest) = key.split_once('/')?;
+        Some(match (kind, rest.split_once('/')) {
+            ("head", Some(("commit", node))) => Subject::Commit(node),
+            ("head", Some(("lease", node))) => Subject::Lease(node),
+            ("pulse", _) => Subject::Pulse(rest),
+            ("record", _) => Subject::Record(rest),
+            ("own", Some((node, name))) => Subject::Own(node, name),
+            ("leg", Some((call, rest))) => {
+                let (generation, id) = rest.split_once('/')?;
+                let call = call.replace("%2F", "/").replace("%25", "%");
+                let generation = u64::from_str_radix(generation, 16).ok()?;
+                Subject::Leg(call.into(), generation, id.into())
+            }
+            _ => return None,
+        })
+    }
+}
