@@ -22,7 +22,7 @@ const PATROL: usize = 4;
 const CALLS: [(&str, &str); 3] = [("a", "none"), ("b", "none"), ("floor", "server")];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Protocol {
+pub enum Protocol {
     Srtp,
     Srtcp,
 }
@@ -31,13 +31,13 @@ enum Protocol {
 type Nonce = (Protocol, Vec<u8>, Ssrc, u64);
 
 #[derive(Default)]
-struct Ledger {
+pub struct Ledger {
     sealed: HashMap<Nonce, Vec<u8>>,
-    repeats: Vec<(Protocol, Ssrc, u64)>,
+    pub repeats: Vec<(Protocol, Ssrc, u64)>,
 }
 
 impl Ledger {
-    fn record(&mut self, protocol: Protocol, keys: &[Keying], packet: &[u8]) {
+    pub fn record(&mut self, protocol: Protocol, keys: &[Keying], packet: &[u8]) {
         let open = |key: &Keying| match protocol {
             Protocol::Srtp => (key.open(packet, PacketIndex::new(0, 0)))
                 .map(|(index, rtp)| (RtpHeader::parse(&rtp).unwrap().ssrc, index.get(), rtp)),
@@ -52,7 +52,7 @@ impl Ledger {
         }
     }
 
-    fn count(&self, protocol: Protocol) -> usize {
+    pub fn count(&self, protocol: Protocol) -> usize {
         self.sealed
             .keys()
             .filter(|nonce| nonce.0 == protocol)
