@@ -20,7 +20,6 @@ use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 use utoipa::ToSchema;
 
-use super::extract::Strict;
 use super::{App, Shared, calls};
 use crate::cluster::{Node, Opinion, PEER_HEADER, Question, routes};
 use crate::events::Reader;
@@ -140,19 +139,19 @@ async fn only_nodes(app: Shared, mut request: Request, next: Next) -> Result<Res
     Ok(next.run(request).await)
 }
 
-async fn opinion(node: Extension<Arc<Node>>, Strict(question): Strict<Question>) -> Json<Opinion> {
+async fn opinion(node: Extension<Arc<Node>>, Json(question): Json<Question>) -> Json<Opinion> {
     Json(node.opinion(question))
 }
 
-async fn enforced(node: Extension<Arc<Node>>, Strict(revision): Strict<u64>) -> Json<()> {
+async fn enforced(node: Extension<Arc<Node>>, Json(revision): Json<u64>) -> Json<()> {
     Json(node.enforced(revision).await)
 }
 
-async fn inspect(app: Shared, Strict(ids): Strict<Vec<CallId>>) -> Json<Vec<(CallId, CallStatus)>> {
+async fn inspect(app: Shared, Json(ids): Json<Vec<CallId>>) -> Json<Vec<(CallId, CallStatus)>> {
     Json(own_statuses(&app, ids).await)
 }
 
-async fn events(app: Shared, Strict(last): Strict<u64>) -> Body {
+async fn events(app: Shared, Json(last): Json<u64>) -> Body {
     let read = |mut reader: Reader| async {
         let mut lines = String::new();
         match timeout(EVENTS_HEARTBEAT, reader.read()).await {
