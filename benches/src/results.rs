@@ -15,6 +15,7 @@ pub enum Figure {
     GeneratorLimited,
     CpuNsPerPacket,
     PeakMemoryBytes,
+    XdpShare,
     LatencyRate,
     P50Us,
     P99Us,

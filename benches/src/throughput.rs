@@ -83,6 +83,12 @@ fn visit(bench: &mut Bench, case: Case, contender: Contender) -> Result<String> 
         ),
     ];
     bench.results.record(case, contender, &figures);
+    if contender == Contender::Xdp {
+        let share = running.ours()?.xdp_share()?;
+        bench
+            .results
+            .record(case, contender, &[(Figure::XdpShare, share)]);
+    }
 
     if bench.wants(Row::Latency) {
         // The forwarder is the yardstick for our latency, so it gets the same load as we do.

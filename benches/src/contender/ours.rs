@@ -1,6 +1,6 @@
 //! mcx: the real relay and sidecar, set up through the API.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use mcx_loadgen::lab::{Deployment, Launch};
 use mcx_loadgen::scenario::{Calls, Keying, Scenario};
 
@@ -48,6 +48,17 @@ impl Ours {
         };
         ours.add(case.calls())?;
         Ok(ours)
+    }
+
+    /// The share of all packets so far that left by AF_XDP and not by a socket.
+    pub fn xdp_share(&self) -> Result<f64> {
+        let metrics = self.deployment.relay_metrics()?;
+        let total = |name| {
+            metrics
+                .sum(name, &[])
+                .with_context(|| format!("the relay has no {name}"))
+        };
+        Ok(total("mcx_packets_sent_xdp_total")? / total("mcx_packets_sent_total")?.max(1.0))
     }
 
     pub fn add(&mut self, calls: Calls) -> Result<()> {

@@ -28,6 +28,7 @@ const TABLES: &[(&str, &[Column])] = &[
             ("Packets/s (range)", Figure::Capacity, count),
             CPU,
             MEMORY,
+            ("By AF_XDP", Figure::XdpShare, percent),
             ("Limit", Figure::GeneratorLimited, |share| {
                 if share >= 0.5 { "generator" } else { "relay" }.into()
             }),
@@ -61,9 +62,7 @@ const TABLES: &[(&str, &[Column])] = &[
     (
         "Many calls of ten members, at 90,000 packets a second",
         &[
-            ("Idle CPU", Figure::IdleCpuShare, |share| {
-                format!("{:.2} %", share * 100.0)
-            }),
+            ("Idle CPU", Figure::IdleCpuShare, percent),
             CPU,
             MEMORY,
             LOST,
@@ -210,6 +209,10 @@ fn cell(figures: Figures<'_>, &(_, figure, show): &Column) -> String {
         }
         _ => median,
     }
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.2} %", share * 100.0)
 }
 
 /// Padded, to be readable on a terminal too. A table without rows is left out.
