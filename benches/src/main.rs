@@ -10,6 +10,7 @@ mod stage;
 mod throughput;
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -144,7 +145,17 @@ fn or_all<T: ValueEnum>(chosen: Vec<T>) -> Vec<T> {
     }
 }
 
-fn main() -> Result<()> {
+fn main() -> ExitCode {
+    run().map_or_else(
+        |error| {
+            eprintln!("benches/compare: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn run() -> Result<()> {
     let mut words = std::env::args_os().skip(1);
     if let (Some(first), Some(plan)) = (words.next(), words.next())
         && first == forwarder::COMMAND

@@ -1,5 +1,7 @@
 //! mcx: the real relay and sidecar, set up through the API.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use anyhow::{Context, Result, ensure};
 use mcx_loadgen::lab::{Deployment, Launch};
 use mcx_loadgen::scenario::{Calls, Keying, Scenario};
@@ -7,6 +9,9 @@ use mcx_loadgen::scenario::{Calls, Keying, Scenario};
 use super::Contender;
 use crate::case::Case;
 use crate::stage::Stage;
+
+/// Relays that are compared with each other run side by side, so each needs its own port.
+static STARTED: AtomicUsize = AtomicUsize::new(0);
 
 pub struct Ours {
     pub deployment: Deployment,
@@ -22,9 +27,10 @@ impl Ours {
         } else {
             "uring"
         };
+        let metrics_port = 9000 + STARTED.fetch_add(1, Ordering::Relaxed) % 1000;
         let mut settings = format!(
-            "metrics.listen = '{ip}:9464'\n\
-             [media]\nlisten = ['{ip}']\nio = '{io}'\nworkers = {workers}\n"
+            "metrics.listen = '{ip}:{metrics_port}'\n\
+             [media]\nlisten = ['{ip}']\nports = '10000-59999'\nio = '{io}'\nworkers = {workers}\n"
         );
         if contender == Contender::Xdp {
             settings += &format!("[media.xdp]\ninterface = '{}'\n", network.interface);
@@ -32,7 +38,6 @@ impl Ours {
         let deployment = Deployment::start(&Launch {
             relay_settings: settings,
             relay_wrapper: stage.wrapper(workers),
-            ports: 31_000,
             ..Launch::new(&network.mcx)
         })?;
         let in_use = deployment
