@@ -31,21 +31,25 @@ fn folder_of(file: &Path) -> &Path {
     parent.unwrap_or(Path::new("."))
 }
 
-/// Writes 64 random hex digits to a new file, which appears whole or not at all.
+/// Makes a new private file, which appears whole or not at all.
+pub fn create_whole(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
+    make_folder_for(path)?;
+    let draft = path.with_added_extension(format!("{:08x}", rand::random::<u32>()));
+    let mut file = private().write(true).create_new(true).open(&draft)?;
+    // Unlike renaming, linking never replaces a file that appeared meanwhile.
+    let written = fill(&mut file)
+        .and_then(|()| file.sync_all())
+        .and_then(|()| std::fs::hard_link(&draft, path));
+    std::fs::remove_file(&draft)?;
+    written.and_then(|()| sync_name(path))
+}
+
+/// Writes 64 random hex digits to a new file.
 pub fn create_secret(path: &Path) -> anyhow::Result<()> {
-    let create = || {
-        make_folder_for(path)?;
-        let secret = Zeroizing::new(rand::random::<[u8; 32]>());
-        let draft = path.with_added_extension(format!("{:08x}", rand::random::<u32>()));
-        let mut file = private().write(true).create_new(true).open(&draft)?;
-        // Unlike renaming, linking never replaces a secret that appeared meanwhile.
-        let written = writeln!(file, "{}", *Zeroizing::new(hex::encode(secret.as_slice())))
-            .and_then(|()| file.sync_all())
-            .and_then(|()| std::fs::hard_link(&draft, path));
-        std::fs::remove_file(&draft)?;
-        written.and_then(|()| sync_name(path))
-    };
-    create().with_context(|| format!("cannot write {}", path.display()))
+    let secret = Zeroizing::new(rand::random::<[u8; 32]>());
+    let digits = Zeroizing::new(hex::encode(secret.as_slice()));
+    create_whole(path, |file| writeln!(file, "{}", *digits))
+        .with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// The bytes of a file of at most `limit` bytes.

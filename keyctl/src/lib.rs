@@ -20,8 +20,10 @@ mod server;
 mod settings;
 mod state;
 mod store;
+mod survey;
 mod telemetry;
 mod time;
 
 pub use cli::{Command, run};
 pub use server::Server;
+pub use survey::Survey;

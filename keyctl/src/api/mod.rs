@@ -1,6 +1,7 @@
 //! The HTTP API.
 
 mod auth;
+mod backup;
 mod calls;
 mod cluster;
 mod diagnosis;
@@ -95,6 +96,7 @@ pub fn router(app: Arc<App>) -> Router {
         .routes(routes!(status::drain))
         .routes(routes!(cluster::get_cluster))
         .routes(routes!(oidc::begin_login, oidc::finish_login))
+        .routes(routes!(backup::get_backup))
         .split_for_parts();
     let (open, probes) = OpenApiRouter::new()
         .routes(routes!(status::metrics))

@@ -1,7 +1,7 @@
 //! Reaches a running sidecar.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail};
 use clap::Args;
@@ -15,7 +15,7 @@ use crate::api::{Token, tls_provider};
 use crate::files;
 use crate::settings::{self, Settings};
 
-#[derive(Debug, Args)]
+#[derive(Debug, Default, Args)]
 pub struct Target {
     /// The sidecar's settings, which give its address and token [default: keyctl.toml].
     #[arg(long, value_name = "FILE", global = true)]
@@ -41,6 +41,19 @@ pub struct Client {
 }
 
 impl Target {
+    pub fn of(config: &Path) -> Self {
+        Self {
+            config: Some(config.into()),
+            ..Self::default()
+        }
+    }
+
+    /// The settings file, unless another address was named.
+    pub fn local_settings(&self) -> Option<PathBuf> {
+        let config = || self.config.clone().unwrap_or("keyctl.toml".into());
+        self.url.is_none().then(config)
+    }
+
     pub fn connect(&self) -> anyhow::Result<Client> {
         let (url, token_file, own_certificate) = match (&self.config, &self.url, &self.token_file) {
             (None, Some(url), Some(token_file)) => (url.clone(), token_file.clone(), None),
@@ -117,6 +130,12 @@ impl Client {
             }
             _ => bail!("{} answered {status}, and not as a sidecar does", self.url),
         }
+    }
+
+    pub fn metrics(&self) -> anyhow::Result<String> {
+        let request = self.http.get(self.url.join("metrics")?);
+        let reply = request.send().and_then(|reply| reply.error_for_status());
+        Ok(reply.context("no sidecar answers")?.text()?)
     }
 
     pub fn call(&self, method: Method, path: &[&str]) -> anyhow::Result<Value> {

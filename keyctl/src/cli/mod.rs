@@ -6,12 +6,14 @@ mod login;
 mod manage;
 mod open;
 mod output;
+mod store;
 
 use std::path::PathBuf;
 
 use clap::Subcommand;
 
 use self::capture::Capture;
+pub(crate) use self::client::Target;
 use self::login::Login;
 use self::manage::{Calls, Keys, Legs, Send};
 use self::open::Open;
@@ -40,6 +42,9 @@ pub enum Command {
     Login(Login),
     /// Explain the streams in a packet capture, and decrypt it.
     Capture(Capture),
+    /// Back up the store, restore it, or change its key.
+    #[command(subcommand)]
+    Store(store::Store),
 }
 
 #[derive(Debug, Subcommand)]
@@ -67,6 +72,7 @@ impl Command {
             Self::Legs(legs) => legs.run(),
             Self::Login(login) => login.run(),
             Self::Capture(capture) => capture.run(),
+            Self::Store(store) => store.run(),
         }
     }
 }

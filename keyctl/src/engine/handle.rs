@@ -10,6 +10,7 @@ use super::connection::Connection;
 use crate::cluster::Node;
 use crate::plan::{Change, Planned, View};
 use crate::problem::{Cause, Problem};
+use crate::store::Store;
 
 /// How long a request waits for a relay, since either process may start first.
 const RELAY_WAIT: Duration = Duration::from_secs(2);
@@ -39,6 +40,7 @@ pub(super) enum Message {
     Stored(Vec<crate::store::Event>),
     /// The watch cannot go on.
     Reload,
+    Store(Box<dyn FnOnce(Option<&mut Store>) + Send>),
     Wake,
     Stop,
 }
@@ -166,6 +168,17 @@ impl Handle {
         let place = self.place()?;
         let read = move |view: View| drop((answer.send(read(view)), place));
         self.ask(Message::Read(Box::new(read)), answered).await
+    }
+
+    /// Uses the store between changes. A node of a cluster has none of its own.
+    pub async fn with_store<R: Send + 'static>(
+        &self,
+        work: impl FnOnce(Option<&mut Store>) -> Result<R, Problem> + Send + 'static,
+    ) -> Result<R, Problem> {
+        let (answer, answered) = oneshot::channel();
+        let place = self.place()?;
+        let work = move |store: Option<&mut Store>| drop((answer.send(work(store)), place));
+        self.ask(Message::Store(Box::new(work)), answered).await
     }
 
     fn place(&self) -> Result<OwnedSemaphorePermit, Problem> {

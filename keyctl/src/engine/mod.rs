@@ -134,6 +134,7 @@ impl Engine {
                     Message::Read(read) => read(self.view()),
                     Message::Stored(events) => self.follow(events),
                     Message::Reload => self.reload(),
+                    Message::Store(work) => work(self.store.own()),
                     Message::Wake => {}
                     Message::Stop => return self.hang_up(),
                 }

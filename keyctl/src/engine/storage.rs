@@ -16,6 +16,13 @@ pub enum Storage {
 }
 
 impl Storage {
+    pub fn own(&mut self) -> Option<&mut Store> {
+        match self {
+            Self::Own(store) => Some(store),
+            Self::Shared(_) => None,
+        }
+    }
+
     pub fn cluster(&mut self) -> Option<&mut Cluster> {
         match self {
             Self::Own(_) => None,

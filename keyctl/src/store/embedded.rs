@@ -17,6 +17,16 @@ const RESERVED: TableDefinition<u64, (u32, u32)> = TableDefinition::new("reserve
 /// Records are read once, so the cache only has to serve writes.
 const CACHE_BYTES: usize = 16 << 20;
 
+/// Marks an error that is the file's fault, and not the host's.
+#[derive(Debug)]
+pub struct Damaged;
+
+impl std::fmt::Display for Damaged {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("it is damaged")
+    }
+}
+
 pub struct Embedded {
     path: PathBuf,
     /// Closed after a failed write, since redb then refuses all others until it is opened again.
@@ -77,7 +87,7 @@ fn open_checked(path: &Path) -> anyhow::Result<Database> {
         DatabaseError::Storage(redb::StorageError::Io(error)) if error.raw_os_error().is_some() => {
             error.into()
         }
-        error => anyhow!(error).context("it is damaged"),
+        error => anyhow!(error).context(Damaged),
     })
 }
 
@@ -113,6 +123,20 @@ impl Backend for Embedded {
             }
             Ok(())
         })
+    }
+
+    fn reservations(&mut self) -> anyhow::Result<Vec<(KeyTag, Reserved)>> {
+        let table = match self.database()?.begin_read()?.open_table(RESERVED) {
+            Err(redb::TableError::TableDoesNotExist(_)) => return Ok(Vec::new()),
+            table => table?,
+        };
+        let mut all = Vec::new();
+        for entry in table.iter()? {
+            let (key, value) = entry?;
+            let (first, next) = value.value();
+            all.push((KeyTag(key.value()), Reserved { first, next }));
+        }
+        Ok(all)
     }
 
     fn reserve(&mut self, wanted: &[Wanted]) -> anyhow::Result<Vec<IndexBlock>> {

@@ -2,9 +2,12 @@
 
 mod embedded;
 mod etcd;
+mod image;
+mod merge;
 mod record;
 mod seal;
 mod shared;
+mod upkeep;
 
 use std::path::Path;
 
@@ -13,8 +16,11 @@ use mcx_link::{IndexBlock, KeyTag};
 
 use self::embedded::Embedded;
 pub use self::etcd::{Event, Guard, Op, Revision};
+pub use self::image::Backup;
+pub use self::merge::Unknown;
 use self::seal::StoreKey;
 pub use self::shared::{Failure, Replica, Shared, Subject};
+pub use self::upkeep::{Folder, Restored};
 use crate::model::IndexRange;
 use crate::state::Write;
 use crate::{files, settings};
@@ -22,7 +28,8 @@ use crate::{files, settings};
 /// The layout of the store as a whole, kept in clear so that it can be told without the key.
 const FORMAT: u32 = 1;
 const FORMAT_RECORD: &str = "format";
-/// Sealed, so that even a store with nothing else in it tells a wrong key.
+/// Sealed, so that even a store with nothing else in it tells a wrong key. It holds the
+/// lineage, by which a restore knows the store that a backup came from.
 const CHECK_RECORD: &str = "check";
 /// There once the store has been moved into etcd.
 const MOVED_RECORD: &str = "moved";
@@ -45,6 +52,9 @@ pub trait Backend: Send {
 
     /// Atomically moves each key's [`Reserved`] on by [`Wanted::take`].
     fn reserve(&mut self, wanted: &[Wanted]) -> anyhow::Result<Vec<IndexBlock>>;
+
+    /// What is reserved under each key, for a backup.
+    fn reservations(&mut self) -> anyhow::Result<Vec<(KeyTag, Reserved)>>;
 }
 
 /// A request for a block of SRTCP indexes.
@@ -108,9 +118,8 @@ impl Store {
     }
 
     fn open_even_if_moved(settings: &settings::Store) -> anyhow::Result<Self> {
-        let file = settings.path.join("store.redb");
-        let own_key = settings.path.join("store.key");
-        let key_file = settings.key_file.as_ref().unwrap_or(&own_key);
+        let Folder { store: file, key } = Folder::of(settings);
+        let key_file = &key;
         if !exists(&file)? {
             Self::create(&file, key_file, settings.key_file.is_none())?;
         }
@@ -124,6 +133,7 @@ impl Store {
             key: StoreKey::read(key_file)?,
             backend: Box::new(Embedded::open(&file)?),
         };
+        store.follow_key_change(key_file)?;
         store
             .check(key_file)
             .with_context(|| format!("cannot use the store {}", file.display()))?;
@@ -147,7 +157,7 @@ impl Store {
             files::create_secret(key_file)?;
             tracing::info!(file = ?key_file, "made a store key");
         }
-        let check = StoreKey::read(key_file)?.seal(CHECK_RECORD, &[]);
+        let check = StoreKey::read(key_file)?.seal(CHECK_RECORD, &new_lineage());
         let header = [
             (FORMAT_RECORD.into(), Some(FORMAT.to_be_bytes().into())),
             (CHECK_RECORD.into(), Some(check)),
@@ -212,6 +222,10 @@ fn check_header(
         key_file.display()
     );
     Ok(())
+}
+
+fn new_lineage() -> Vec<u8> {
+    rand::random::<[u8; 16]>().into()
 }
 
 fn exists(path: &Path) -> anyhow::Result<bool> {

@@ -1,5 +1,6 @@
 //! The real sidecar, in this process, against a mock relay.
 
+mod backup;
 mod calls;
 mod capture;
 mod commands;
