@@ -253,3 +253,45 @@ tests:
             exp_annotations:
               summary: The KMS or the identity server cannot be used.
               runbook: docs/monitoring.md#mcxkmsfailing
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcx_cluster_quorum_lost{instance="a"}', values: 1x30 }
+      - { series: 'mcx_cluster_quorum_lost{instance="b"}', values: 0x30 }
+    alert_rule_test:
+      - { alertname: McxQuorumLost, eval_time: 0m }
+      - alertname: McxQuorumLost
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { instance: "a", severity: "critical" }
+            exp_annotations:
+              summary: This node reaches no quorum of etcd, so changes are refused.
+              runbook: docs/monitoring.md#mcxquorumlost
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcx_cluster_fenced{instance="a"}', values: 1x30 }
+      - { series: 'mcx_cluster_fenced{instance="b"}', values: 0x30 }
+    alert_rule_test:
+      - { alertname: McxNodeFenced, eval_time: 0m }
+      - alertname: McxNodeFenced
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { instance: "a", severity: "critical" }
+            exp_annotations:
+              summary: This node's relay may not send.
+              runbook: docs/monitoring.md#mcxnodefenced
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcx_cluster_nodes{instance="a"}', values: 3x5 2x25 }
+      - { series: 'mcx_cluster_nodes{instance="b"}', values: 2x5 3x25 }
+    alert_rule_test:
+      - { alertname: McxNodeLost, eval_time: 0m }
+      - alertname: McxNodeLost
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { instance: "a", severity: "warning" }
+            exp_annotations:
+              summary: The cluster has fewer nodes than within the last hour.
+              runbook: docs/monitoring.md#mcxnodelost

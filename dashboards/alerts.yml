@@ -135,3 +135,27 @@ groups:
         annotations:
           summary: The KMS or the identity server cannot be used.
           runbook: docs/monitoring.md#mcxkmsfailing
+
+      - alert: McxQuorumLost
+        expr: mcx_cluster_quorum_lost == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: This node reaches no quorum of etcd, so changes are refused.
+          runbook: docs/monitoring.md#mcxquorumlost
+
+      - alert: McxNodeFenced
+        expr: mcx_cluster_fenced == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: This node's relay may not send.
+          runbook: docs/monitoring.md#mcxnodefenced
+
+      - alert: McxNodeLost
+        expr: mcx_cluster_nodes < max_over_time(mcx_cluster_nodes[1h])
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The cluster has fewer nodes than within the last hour.
+          runbook: docs/monitoring.md#mcxnodelost

@@ -8,7 +8,9 @@ mod control;
 pub mod engine;
 mod io;
 mod settings;
+mod survey;
 mod worker;
 
 pub use control::{Start, run};
 pub use settings::Settings;
+pub use survey::Survey;

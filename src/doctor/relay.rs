@@ -1,0 +1,130 @@
+//! Whether the host gives the relay what its settings ask for.
+
+use std::net::UdpSocket;
+use std::path::{Path, PathBuf};
+
+use mcx_dataplane::Survey;
+use rustix::process::{Resource, getrlimit};
+
+use super::Report;
+use super::host::sysctl;
+
+/// What the relay asks for on each socket, and the kernel's ceiling on that.
+const BUFFERS: [(&str, u64, &str); 2] = [
+    ("net.core.rmem_max", 512 << 10, "a burst is dropped sooner"),
+    (
+        "net.core.wmem_max",
+        8 << 20,
+        "a large group can lose packets",
+    ),
+];
+
+/// Gives the link's socket.
+pub fn check(file: &Path, report: &mut Report) -> Option<PathBuf> {
+    let survey = Survey::take(&report.settings(file, crate::relay::load(file))?);
+    addresses(&survey, report);
+    ports(&survey, report);
+    backend(&survey, report);
+    workers(&survey, report);
+    descriptors(&survey, report);
+    buffers(report);
+    Some(survey.link_socket)
+}
+
+fn addresses(survey: &Survey, report: &mut Report) {
+    for &ip in &survey.listen {
+        let advice = "set media.listen to an address of this host that clients can reach; behind a \
+                      NAT, put the outer one in media.advertise";
+        match UdpSocket::bind((ip, 0)) {
+            Err(error) => report.fail("address", format_args!("cannot use {ip}: {error}"), advice),
+            Ok(_) if ip.is_loopback() => {
+                report.warn(
+                    "address",
+                    format_args!("{ip} serves this host only"),
+                    advice,
+                );
+            }
+            Ok(_) => report.ok("address", ip),
+        }
+    }
+    if !survey.metrics.ip().is_loopback() {
+        let found = format_args!("{} needs no token", survey.metrics);
+        report.warn("metrics", found, "let only Prometheus reach it");
+    }
+}
+
+fn calls(survey: &Survey) -> u64 {
+    let first = u64::from(*survey.ports.start()).next_multiple_of(2);
+    (u64::from(*survey.ports.end()) + 1 - first) / 3
+}
+
+fn ports(survey: &Survey, report: &mut Report) {
+    let (first, last) = (*survey.ports.start(), *survey.ports.end());
+    match sysctl("net.ipv4.ip_local_port_range")[..] {
+        [low, high] if u64::from(first) <= high && low <= u64::from(last) => report.warn(
+            "ports",
+            format_args!("the kernel gives {low}-{high} to any program, so a call may lose its ports in a restart"),
+            format_args!("move media.ports, or set net.ipv4.ip_local_reserved_ports={first}-{last}"),
+        ),
+        _ => report.ok("ports", format_args!("{first}-{last} hold {} calls", calls(survey))),
+    }
+}
+
+fn backend(survey: &Survey, report: &mut Report) {
+    let advice = "io_uring needs Linux 6.1, kernel.io_uring_disabled=0 and, in a container, a \
+                  seccomp profile that admits it; media.io = \"mmsg\" does without";
+    match &survey.backend {
+        Ok((name, None)) => report.ok("io", format_args!("the {name} back end works")),
+        Ok((name, Some(error))) => {
+            let found = format_args!("io_uring is refused, so {name} is used: {error}");
+            report.warn("io", found, advice);
+        }
+        Err(error) => report.fail("io", error, advice),
+    }
+}
+
+fn workers(Survey { workers, .. }: &Survey, report: &mut Report) {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let found = format!("{workers} for {cores} CPUs");
+    if *workers > cores {
+        report.warn(
+            "workers",
+            found,
+            "lower media.workers: they would wait for each other",
+        );
+    } else {
+        report.ok("workers", found);
+    }
+}
+
+fn descriptors(survey: &Survey, report: &mut Report) {
+    const SPARE: u64 = 4096;
+    let needed = calls(survey) * 3 * survey.listen.len() as u64 + SPARE;
+    // The relay raises its soft limit by itself.
+    match getrlimit(Resource::Nofile).maximum {
+        Some(limit) if limit < needed => report.warn(
+            "descriptors",
+            format_args!(
+                "the hard limit here, {limit}, is too low for {} calls",
+                calls(survey)
+            ),
+            format_args!("allow {needed}, by `ulimit -Hn` or LimitNOFILE="),
+        ),
+        _ => report.ok("descriptors", "enough for the whole port range"),
+    }
+}
+
+fn buffers(report: &mut Report) {
+    for (name, wanted, harm) in BUFFERS {
+        let advice = format!("sysctl -w {name}={wanted}");
+        match sysctl(name)[..] {
+            [limit] if limit >= wanted => report.ok("buffers", format_args!("{name} is {limit}")),
+            [limit] => report.warn(
+                "buffers",
+                format_args!("{name} is {limit}, so {harm}"),
+                advice,
+            ),
+            _ => report.warn("buffers", format_args!("{name} cannot be read"), advice),
+        }
+    }
+}
