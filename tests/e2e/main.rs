@@ -3,6 +3,7 @@
 mod harness;
 
 mod addresses;
+mod cluster;
 mod crashes;
 mod floor;
 mod host;

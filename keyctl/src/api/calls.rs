@@ -71,11 +71,15 @@ pub async fn inspect(
     call: CallId,
     legs: Option<Vec<LegId>>,
 ) -> Result<mcx_link::CallStatus, Problem> {
-    match app
-        .engine
-        .ask_relay(Request::Inspect { call, legs })
-        .await?
-    {
+    let answer = app.engine.ask_relay(Request::Inspect { call, legs }).await;
+    // A request about another node's call is answered here only if that node cannot be asked.
+    let answer = answer.map_err(|problem| match problem.cause {
+        Cause::NotFound if app.node.is_some() => {
+            Cause::Moving.because("the call's node does not answer, or its relay lacks the call")
+        }
+        _ => problem,
+    });
+    match answer? {
         Reply::Call(status) => Ok(*status),
         _ => Err(Cause::Internal.because("the relay gave another kind of answer")),
     }

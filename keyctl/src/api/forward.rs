@@ -92,15 +92,18 @@ struct Errand<'a> {
 #[derive(Default, Deserialize)]
 struct Wish {
     node: Option<NodeName>,
+    /// An SDP offer may make its call.
+    #[serde(default)]
+    create: bool,
 }
 
 impl Errand<'_> {
     async fn run(self) -> Result<Response, Problem> {
         let (began, mut passed_over) = (Instant::now(), Vec::new());
         let (method, path) = (&self.parts.method, self.parts.uri.path());
-        let makes_call = method == Method::PUT && path.matches('/').count() == 3;
-        let wish = Query::<Wish>::try_from_uri(&self.parts.uri).unwrap_or_default();
-        let wish = wish.0.node.filter(|_| makes_call);
+        let Query(wish) = Query::<Wish>::try_from_uri(&self.parts.uri).unwrap_or_default();
+        let makes_call = wish.create || (method == Method::PUT && path.matches('/').count() == 3);
+        let wish = wish.node.filter(|_| makes_call);
         let mut last_refusal = None;
         loop {
             catch_up(self.node, method, path).await?;
@@ -111,14 +114,8 @@ impl Errand<'_> {
                     let detail = format_args!("the call is on node {owner}");
                     return Err(Cause::Conflict.because(detail).within("node"));
                 }
-                (None, Some(wish)) if !self.is_live(wish) => {
-                    return Err(Problem::invalid(
-                        "node",
-                        "no such node is live; see /v1/cluster",
-                    ));
-                }
                 (Some(owner), _) => Ok(owner),
-                (None, Some(wish)) => Ok(wish.clone()),
+                (None, Some(wish)) => self.node.roster.borrow().grant(wish),
                 (None, None) if makes_call => self.node.roster.borrow().place(&passed_over),
                 (None, None) => return Ok(self.here().await),
             };
@@ -158,10 +155,6 @@ impl Errand<'_> {
             Ok(call.and_then(|call| call.record.node().cloned()))
         };
         self.app.engine.read(read).await
-    }
-
-    fn is_live(&self, name: &str) -> bool {
-        self.node.roster.borrow().is_live(name)
     }
 
     async fn here(&self) -> Response {

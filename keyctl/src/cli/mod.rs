@@ -4,6 +4,7 @@ mod capture;
 mod client;
 mod login;
 mod manage;
+mod migrate;
 mod open;
 mod output;
 mod store;

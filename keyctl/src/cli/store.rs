@@ -10,6 +10,7 @@ use reqwest::Method;
 use serde_json::json;
 
 use super::client::Target;
+use super::migrate::Migrate;
 use super::output;
 use crate::files;
 use crate::settings::{self, Settings};
@@ -47,12 +48,15 @@ pub enum Store {
         #[arg(long, value_name = "FILE", default_value = "keyctl.toml")]
         config: PathBuf,
     },
+    /// Move the store into etcd, while the sidecar is stopped.
+    Migrate(Migrate),
 }
 
 impl Store {
     pub fn run(self) -> Result<String> {
         match self {
             Self::Backup { file, target } => back_up(&file, &target),
+            Self::Migrate(migrate) => migrate.run(),
             Self::Restore {
                 file,
                 config,

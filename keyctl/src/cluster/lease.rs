@@ -40,20 +40,30 @@ impl Node {
     /// Goes on with the lease of this sidecar's last run, so that a quick restart moves no call.
     pub(super) async fn resume(&self) -> anyhow::Result<()> {
         let (etcd, key) = (&self.store.etcd, self.store.layout.lease(&self.name));
-        let held = etcd.run(&[Op::get(&key)]).await?;
-        let Some(held) = held.entries().next() else {
-            return Ok(());
-        };
-        // We listen at this address, so whoever had it has gone.
-        if held.value == self.url.as_bytes() {
-            let lease = Lease {
-                serves_from: 0,
-                ..Lease::new(held.lease, held.revision, self.lease_s.into())
+        let (mut beats, began) = (beats(), Instant::now());
+        loop {
+            beats.tick().await;
+            let held = etcd.run(&[Op::get(&key)]).await?;
+            let Some(held) = held.entries().next() else {
+                return Ok(());
             };
-            self.standing().lease = Some(lease);
-            self.renew(lease).await;
+            // We listen at this address, so whoever had it has gone.
+            if held.value == self.url.as_bytes() {
+                let lease = Lease {
+                    serves_from: 0,
+                    ..Lease::new(held.lease, held.revision, self.lease_s.into())
+                };
+                self.standing().lease = Some(lease);
+                self.renew(lease).await;
+                return Ok(());
+            }
+            ensure!(
+                began.elapsed().as_secs() < u64::from(self.lease_s) + 2,
+                "cluster.node: {} is the name of the sidecar at {:?}",
+                self.name,
+                String::from_utf8_lossy(&held.value)
+            );
         }
-        Ok(())
     }
 
     pub(super) async fn keep_lease(self: Arc<Self>) {

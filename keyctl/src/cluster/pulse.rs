@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mcx_link::{Load, Reply, Request, UsedIndexes};
+use rustix::net::sockopt::set_ip_multicast_if;
 use serde::{Deserialize, Serialize};
 
 use super::{BEAT, Node, beats};
@@ -79,18 +80,22 @@ fn purpose(node: &str) -> String {
     format!("pulse:{node}")
 }
 
-/// A packet to one of the host's own addresses would be sent from that address. Binding would
-/// not tell, since a standby may bind addresses that it does not have.
+/// Binding would not tell, since a standby may bind addresses that it does not have. Nothing is sent.
 fn is_local(address: IpAddr) -> bool {
-    let any: IpAddr = match address {
-        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    let ask = || match address {
+        // The kernel looks for the interface that has this address.
+        IpAddr::V4(ip) => {
+            let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
+            std::io::Result::Ok(set_ip_multicast_if(&socket, &ip).is_ok())
+        }
+        // RFC 6724 §5, rule 1: what goes to an address of the host comes from that address.
+        IpAddr::V6(ip) => {
+            let socket = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?;
+            socket.connect((ip, 9))?;
+            Ok(socket.local_addr()?.ip() == address)
+        }
     };
-    let source = UdpSocket::bind((any, 0)).and_then(|socket| {
-        socket.connect((address, 9))?;
-        socket.local_addr()
-    });
-    address.is_loopback() || source.is_ok_and(|source| source.ip() == address)
+    address.is_loopback() || ask().unwrap_or(false)
 }
 
 /// The next pulse.
@@ -122,7 +127,9 @@ impl Node {
                 draft.pulse.lease_s = lease.length.as_secs();
             }
             draft.pulse.last_event = history.last_own();
-            if self.quorum().is_err() {
+            // A lease that is not ours, under our name, is that of another sidecar.
+            let is_usurped = self.lease().is_none() && self.roster.borrow().is_live(&self.name);
+            if is_usurped || self.quorum().is_err() {
                 continue;
             }
             if self.has_lost_address(&draft.pulse) {

@@ -118,6 +118,18 @@ impl Roster {
         })
     }
 
+    /// The node that a caller has named for a new call.
+    pub fn grant(&self, wish: &NodeName) -> Result<NodeName, Problem> {
+        let why = match self.get(wish).filter(|member| member.live) {
+            None => "no such node is live; see /v1/cluster",
+            Some(member) if self.is_standby(member) => {
+                "it stands by: its address is on another node"
+            }
+            Some(_) => return Ok(wish.clone()),
+        };
+        Err(Problem::invalid("node", why))
+    }
+
     /// The node that is to take a call whose own has left, if one is to by now. All nodes come
     /// to the same one.
     pub fn heir(&self, call: &CallId, owner: &str, address: Option<&IpAddr>) -> Option<&NodeName> {

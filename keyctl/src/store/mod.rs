@@ -19,7 +19,7 @@ pub use self::etcd::{Event, Guard, Op, Revision};
 pub use self::image::Backup;
 pub use self::merge::Unknown;
 use self::seal::StoreKey;
-pub use self::shared::{Failure, Replica, Shared, Subject};
+pub use self::shared::{Failure, Replica, Shared, Subject, migrate};
 pub use self::upkeep::{Folder, Restored};
 use crate::model::IndexRange;
 use crate::state::Write;

@@ -6,6 +6,7 @@
 mod commit;
 mod indexes;
 mod layout;
+mod migrate;
 mod replica;
 
 use std::path::Path;
@@ -15,6 +16,7 @@ use zeroize::Zeroizing;
 
 pub use self::commit::Failure;
 pub use self::layout::{Layout, Subject};
+pub use self::migrate::migrate;
 pub use self::replica::Replica;
 use super::etcd::{self, Guard, Op};
 use super::seal::StoreKey;
