@@ -9,7 +9,7 @@ use mcx_srtp::Ssrc;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::diagnosis::{KeyCheck, recent_drop};
+use super::diagnosis::{KeyCheck, recent_trouble, strangers};
 use super::extract::{At, Id, Params, Strict, page};
 use super::views::{Call, CallHead, CallStatus, Leg};
 use super::{App, Shared, cluster};
@@ -59,6 +59,7 @@ pub async fn get_call(app: Shared, At(id): At<Id>) -> Result<Json<Call>, Problem
             for (id, leg) in &mut call.legs {
                 add_status(leg, id, &mut status);
             }
+            call.diagnosis = strangers(&status);
             call.status = Some(status.into());
         }
         Err(problem) => call.status_unavailable = Some(problem.to_string()),
@@ -88,7 +89,7 @@ pub async fn inspect(
 fn add_status(leg: &mut Leg, id: &LegId, call: &mut mcx_link::CallStatus) {
     leg.status = call.legs.remove(id);
     match &leg.status {
-        Some(status) => leg.diagnosis = leg.diagnosis.take().or_else(|| recent_drop(status)),
+        Some(status) => leg.diagnosis = leg.diagnosis.take().or_else(|| recent_trouble(status)),
         None => leg.status_unavailable = Some("the relay does not have this leg".into()),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use mcx_link::{LastProblem, LegStatus, Withdrawn};
+use mcx_link::{CallStatus, DropReason, LastProblem, LegStatus, Withdrawn};
 
 use crate::events::explain;
 use crate::model::{LegRecord, RingName};
@@ -11,6 +11,9 @@ use crate::time::Time;
 
 /// An older drop says little about the present.
 const RECENT_MS: u64 = 30_000;
+/// Speech is hard to follow from this loss, once there is enough of it to tell.
+const BAD_LOSS_PERCENT: u64 = 5;
+const ENOUGH_PACKETS: u64 = 50;
 
 /// Finds keys that legs lack. Many legs share a ring, so each is looked at once.
 pub struct KeyCheck<'a> {
@@ -63,7 +66,28 @@ fn fault(view: View, name: &RingName) -> Option<String> {
 }
 
 /// What the relay saw go wrong just now.
-pub fn recent_drop(status: &LegStatus) -> Option<String> {
+pub fn recent_trouble(status: &LegStatus) -> Option<String> {
+    recent_drop(status).or_else(|| loss(status))
+}
+
+/// Packets that no leg accounts for.
+pub fn strangers(status: &CallStatus) -> Option<String> {
+    let count = status.drops.get(&DropReason::UnknownSource)?;
+    Some(format!(
+        "packets came from addresses that belong to no leg ({count} so far): \
+         a member may have left, be behind NAT, or have signalled a wrong address"
+    ))
+}
+
+fn loss(status: &LegStatus) -> Option<String> {
+    let recent = status.streams.iter().filter(|s| s.idle_ms < RECENT_MS);
+    let (packets, lost) = recent.fold((0, 0), |sum, s| (sum.0 + s.packets, sum.1 + s.lost));
+    let percent = (100 * lost).checked_div(packets + lost)?;
+    (percent >= BAD_LOSS_PERCENT && packets + lost >= ENOUGH_PACKETS)
+        .then(|| format!("{percent}% of its speech was lost on the way to the relay"))
+}
+
+fn recent_drop(status: &LegStatus) -> Option<String> {
     let LastProblem {
         reason,
         key_id,

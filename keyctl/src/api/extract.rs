@@ -5,11 +5,12 @@ use std::time::Duration;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::{header, request::Parts};
 use futures_util::StreamExt;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Deserializer};
 use zeroize::Zeroizing;
 
-use crate::model::{Uri, check_id};
+use crate::model::check_id;
+pub use crate::model::query_uri;
 use crate::problem::{Cause, Problem};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -105,12 +106,6 @@ impl Id {
     pub fn to<T: From<String>>(self) -> T {
         self.0.into()
     }
-}
-
-/// A URI in a query. An unescaped `+`, as in `sip:+4930123`, arrives as a space, which no URI has.
-pub fn query_uri<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Uri>, D::Error> {
-    let text = String::deserialize(deserializer)?.replace(' ', "+");
-    text.parse().map(Some).map_err(serde::de::Error::custom)
 }
 
 /// One page of `items`, and whether more follow.

@@ -14,6 +14,7 @@ mod keys;
 mod listen;
 mod mikey;
 mod oidc;
+mod sdp;
 mod status;
 mod views;
 
@@ -85,6 +86,10 @@ pub fn router(app: Arc<App>) -> Router {
         ))
         .routes(routes!(calls::put_leg, calls::get_leg, calls::delete_leg))
         .routes(routes!(calls::order_floor))
+        .routes(routes!(sdp::post_offer))
+        .routes(routes!(sdp::invite))
+        .routes(routes!(sdp::post_answer))
+        .routes(routes!(sdp::leave))
         .routes(routes!(mikey::post_mikey))
         .routes(routes!(keys::list_keys, issue::generate_key, keys::log_off))
         .routes(routes!(keys::put_key, keys::get_key, keys::revoke_key))
@@ -151,7 +156,9 @@ fn complete(mut description: openapi::OpenApi) -> String {
             responses.insert("default".into(), refusal.clone().into());
         }
     }
-    description.to_json().expect("it has only string keys")
+    let text = description.to_json().expect("it has only string keys");
+    // utoipa calls a u32 an int32, which has only half of its range.
+    text.replace(r#""format":"int32""#, r#""format":"int64""#)
 }
 
 impl From<Put> for StatusCode {

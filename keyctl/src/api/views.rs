@@ -12,8 +12,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::model::{
-    BearerRequest, CallRecord, FloorMode, KeyChoice, LegRecord, Media, MulticastRequest, NodeName,
-    Private, Srtp, Uri,
+    BearerRequest, CallRecord, Codec, FloorMode, KeyChoice, LegRecord, Media, MulticastRequest,
+    NodeName, Private, Srtp, Uri,
 };
 use crate::state;
 
@@ -69,6 +69,9 @@ pub struct Call {
     /// Why there is no `status` in the reply to a `GET`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub status_unavailable: Option<String>,
+    /// What is wrong, in words, where it cannot be laid to one leg.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub diagnosis: Option<String>,
 }
 
 impl CallHead {
@@ -113,6 +116,7 @@ impl Call {
                 },
             rtp_port_only: spec.rtp_port_only,
             legs: legs.collect(),
+            diagnosis: None,
             status: None,
             status_unavailable: None,
         }
@@ -159,6 +163,9 @@ pub struct Leg {
     group: Option<Uri>,
     #[serde(skip_serializing_if = "Option::is_none")]
     srtp: Option<Protection>,
+    /// Of a leg that was settled by SDP.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    codec: Option<Codec>,
     #[serde(skip_serializing_if = "Option::is_none")]
     mki_length: Option<u8>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -205,7 +212,8 @@ enum Protection {
 }
 
 impl Leg {
-    pub fn new(id: &LegId, LegRecord { request, spec, .. }: &LegRecord, call: &CallRecord) -> Self {
+    pub fn new(id: &LegId, leg: &LegRecord, call: &CallRecord) -> Self {
+        let LegRecord { request, spec, .. } = leg;
         let (mki_length, roc_rate) = match spec.media {
             MediaKeys::Group {
                 mki_length,
@@ -236,6 +244,7 @@ impl Leg {
                     suite: send.suite(),
                 },
             }),
+            codec: leg.session.as_ref().map(|session| session.codec.clone()),
             mki_length,
             roc_rate,
             roc: spec.first_roc,

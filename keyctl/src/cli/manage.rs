@@ -191,6 +191,10 @@ impl Calls {
         let client = self.target.connect()?;
         let reply = match self.action {
             CallAction::List => client.list("calls", &[])?.into(),
+            CallAction::Show { call } if !self.target.json => {
+                let call = client.call(Method::GET, &["calls", &call])?;
+                return Ok(super::show::call(&call));
+            }
             CallAction::Show { call } => client.call(Method::GET, &["calls", &call])?,
             CallAction::Add {
                 call,

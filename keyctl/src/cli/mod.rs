@@ -7,7 +7,9 @@ mod manage;
 mod migrate;
 mod open;
 mod output;
+mod show;
 mod store;
+mod top;
 
 use std::path::PathBuf;
 
@@ -18,6 +20,7 @@ pub(crate) use self::client::Target;
 use self::login::Login;
 use self::manage::{Calls, Keys, Legs, Send};
 use self::open::Open;
+use self::top::Top;
 use crate::Server;
 
 /// The subcommands of `mcx keyctl`.
@@ -46,6 +49,8 @@ pub enum Command {
     /// Back up the store, restore it, or change its key.
     #[command(subcommand)]
     Store(store::Store),
+    /// Watch calls, talkers, rates and drops.
+    Top(Top),
 }
 
 #[derive(Debug, Subcommand)]
@@ -74,6 +79,7 @@ impl Command {
             Self::Login(login) => login.run(),
             Self::Capture(capture) => capture.run(),
             Self::Store(store) => store.run(),
+            Self::Top(top) => top.run(),
         }
     }
 }

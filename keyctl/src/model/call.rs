@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use mcx_keys::KeyId;
 use mcx_link::{Addresses, CallSpec, LegId, Ports};
+use mcx_srtp::MasterKey;
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
@@ -82,6 +83,9 @@ pub struct CallRecord {
     pub spec: Arc<CallSpec>,
     /// Missing only between planning a new call and the relay's answer.
     pub place: Option<Place>,
+    /// The send keys that gateways have been offered, until they answer.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub offered_keys: BTreeMap<LegId, Vec<MasterKey>>,
 }
 
 impl CallRecord {

@@ -15,7 +15,7 @@ use utoipa::openapi::{ObjectBuilder, OneOfBuilder, RefOr, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
 use zeroize::Zeroizing;
 
-use super::Uri;
+use super::{Session, Uri};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -248,6 +248,9 @@ pub struct LegRecord {
     pub spec: Arc<LegSpec>,
     /// The rings that `spec` names.
     pub rings: Vec<RingName>,
+    /// Of a leg that was settled by SDP.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub session: Option<Arc<Session>>,
 }
 
 impl LegRecord {

@@ -6,6 +6,7 @@
 mod call;
 mod key;
 mod leg;
+mod session;
 mod text;
 
 pub use call::{CallRecord, CallRequest, FloorMode, Media, NodeName, Place, Private};
@@ -14,4 +15,5 @@ pub use leg::{
     BearerRequest, KeyChoice, LegRecord, LegRequest, MulticastRequest, Nat, RingName, Srtp,
 };
 pub use mcx_documents::gms::Group as GroupRecord;
-pub use text::{Uri, check_id};
+pub use session::{Codec, Fingerprint, Session};
+pub use text::{Uri, check_id, query_uri};

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 const MAX_ID_LEN: usize = 256;
@@ -45,6 +45,12 @@ impl fmt::Display for Uri {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
     }
+}
+
+/// A URI in a query. An unescaped `+`, as in `sip:+4930123`, arrives as a space, which no URI has.
+pub fn query_uri<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Uri>, D::Error> {
+    let text = String::deserialize(deserializer)?.replace(' ', "+");
+    text.parse().map(Some).map_err(serde::de::Error::custom)
 }
 
 /// Checks the id of a call or leg.

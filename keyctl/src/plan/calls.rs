@@ -33,6 +33,7 @@ pub fn put_call(view: View, id: &CallId, request: &CallRequest, floor_ssrc: Ssrc
             rtp_port_only: request.rtp_port_only,
         }),
         place: old.and_then(|old| old.record.place.clone()),
+        offered_keys: old.map_or_else(BTreeMap::new, |old| old.record.offered_keys.clone()),
     };
     let kept = old.iter().flat_map(|old| &old.legs);
     let requests: Vec<_> = match &request.legs {

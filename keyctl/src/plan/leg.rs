@@ -103,6 +103,7 @@ impl Leg<'_> {
             request: request.clone(),
             spec: Arc::new(spec),
             rings: rings.0,
+            session: self.old.and_then(|old| old.session_after(request)),
         })
     }
 

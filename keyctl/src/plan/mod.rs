@@ -7,6 +7,7 @@ pub mod groups;
 pub mod keys;
 mod leg;
 mod policy;
+pub mod sdp;
 pub mod upkeep;
 
 use mcx_link::{CallId, KeyTag, Request, UnixMillis};

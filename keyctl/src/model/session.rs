@@ -1,0 +1,113 @@
+//! What is kept of a leg's offers and answers.
+
+use std::fmt;
+use std::sync::Arc;
+
+use mcx_sdp::Format;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use utoipa::ToSchema;
+
+use super::{LegRecord, LegRequest};
+
+const MAX_CODEC_LEN: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Session {
+    pub codec: Codec,
+    /// Of our latest description.
+    pub version: u64,
+    pub ours: Fingerprint,
+    /// Of the member's latest description.
+    pub theirs: Fingerprint,
+    /// Whether the media lines are those of an offer of ours: audio, then perhaps the floor.
+    pub usual_lines: bool,
+    /// These three are what the server allowed, of which the member may have taken less.
+    pub priority: Option<u8>,
+    pub queueing: bool,
+    pub receive_only: bool,
+    /// The caller's message for the other party of a private call.
+    pub mikey: Option<Vec<u8>>,
+}
+
+impl LegRecord {
+    /// Rights that the server puts are those that the member's next offer is held to.
+    pub fn session_after(&self, request: &LegRequest) -> Option<Arc<Session>> {
+        let mut session = self.session.clone()?;
+        if *request != self.request {
+            let allowed = Arc::make_mut(&mut session);
+            allowed.priority = request.priority;
+            allowed.queueing = request.queueing;
+            allowed.receive_only = request.receive_only;
+        }
+        Some(session)
+    }
+}
+
+/// Tells whether a description has changed, without keeping it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint(pub u64);
+
+impl Fingerprint {
+    pub fn of(text: &str) -> Self {
+        let digest = Sha256::digest(text);
+        let first = digest.first_chunk().expect("a digest has 32 bytes");
+        Self(u64::from_be_bytes(*first))
+    }
+}
+
+/// The value of `a=rtpmap`, and then that of any `a=fmtp` without its payload type.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(try_from = "String", into = "String")]
+#[schema(value_type = String, examples("96 AMR-WB/16000 octet-align=1"))]
+pub struct Codec(pub Format);
+
+impl Codec {
+    /// Whether packets of one can be passed on, unchanged, as the other.
+    pub fn matches(&self, other: &Format) -> bool {
+        self.0.is_compatible(other) && self.0.payload_type == other.payload_type
+    }
+
+    fn read(text: &str) -> Option<Format> {
+        let mut words = text.splitn(3, ' ');
+        let payload_type = words.next()?.parse().ok().filter(|number| *number < 128)?;
+        let mut map = words.next()?.splitn(3, '/');
+        Some(Format {
+            payload_type,
+            encoding: map.next().filter(|name| !name.is_empty())?.into(),
+            clock_rate: map.next()?.parse().ok()?,
+            channels: map.next().unwrap_or("1").parse().ok()?,
+            parameters: words.next().map(String::from),
+        })
+    }
+
+    /// Whether it can be stored, which an overlong one or a name with a space cannot.
+    pub fn reads_back(&self) -> bool {
+        Self::try_from(self.to_string()).is_ok_and(|read| read == *self)
+    }
+}
+
+impl TryFrom<String> for Codec {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let printable = text.bytes().all(|byte| matches!(byte, b' '..=b'~' | b'\t'));
+        let format = Self::read(&text).filter(|_| printable && text.len() <= MAX_CODEC_LEN);
+        format
+            .map(Self)
+            .ok_or("a codec is written as 96 AMR-WB/16000, and then any parameters")
+    }
+}
+
+impl From<Codec> for String {
+    fn from(codec: Codec) -> Self {
+        codec.to_string()
+    }
+}
+
+impl fmt::Display for Codec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.0.payload_type, self.0)?;
+        (self.0.parameters.iter()).try_for_each(|parameters| write!(f, " {parameters}"))
+    }
+}

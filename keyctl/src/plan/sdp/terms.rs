@@ -1,0 +1,132 @@
+//! What the SIP server, and not the member, decides about a leg.
+
+use std::net::SocketAddr;
+
+use mcx_keys::KeyId;
+use mcx_link::LegId;
+use serde::Deserialize;
+use serde_json::json;
+use utoipa::{IntoParams, ToSchema};
+
+use crate::model::{
+    CallRequest, Codec, FloorMode, KeyChoice, LegRecord, LegRequest, Media, Nat, Srtp, Uri,
+    query_uri,
+};
+use crate::problem::Problem;
+
+/// A leg that is there keeps what these leave out.
+#[derive(Clone, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Terms {
+    /// The member's MCPTT ID.
+    #[serde(default, deserialize_with = "query_uri")]
+    pub user: Option<Uri>,
+    /// The group of the leg, and of a call that `create` makes.
+    #[serde(default, deserialize_with = "query_uri")]
+    pub group: Option<Uri>,
+    /// The most that the member gets, whatever its `mc_priority` asks for.
+    #[param(maximum = 255)]
+    priority: Option<u8>,
+    /// Whether `mc_queueing` may be agreed. By default true.
+    queueing: Option<bool>,
+    receive_only: Option<bool>,
+    may_preempt: Option<bool>,
+    /// Marks a gateway, which hears the call without holding its key.
+    #[param(inline)]
+    pub srtp: Option<Gateway>,
+    /// A key id, or `none`.
+    #[param(value_type = Option<String>, pattern = "^(none|[0-9a-fA-F]{8})$")]
+    floor_key: Option<KeyChoice>,
+    #[param(maximum = 8)]
+    mki_length: Option<u8>,
+    #[param(maximum = 65535)]
+    roc_rate: Option<u16>,
+    #[param(inline)]
+    nat: Option<Nat>,
+    /// The codec, if no other leg has settled one, such as `96 AMR-WB/16000 octet-align=1`.
+    #[param(value_type = Option<String>)]
+    pub codec: Option<Codec>,
+    /// The address family of our offer. By default the leg's, or else the relay's preferred.
+    pub ipv6: Option<bool>,
+    /// Makes the call if there is none.
+    #[serde(default)]
+    #[param(required = false)]
+    pub create: bool,
+    /// With `create`: a private call, of which this leg is the caller.
+    #[serde(default)]
+    #[param(required = false)]
+    private: bool,
+    /// With `create`.
+    #[param(inline)]
+    media: Option<Media>,
+    /// With `create`. By default `server`, and `none` for a private offer without a floor line.
+    #[param(inline)]
+    floor_control: Option<FloorMode>,
+}
+
+/// `sdes`: keys in `a=crypto`. `none`: plain RTP, if the settings allow it.
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Gateway {
+    Sdes,
+    None,
+}
+
+impl Terms {
+    /// The call that `create` makes. `pck` is a key that came with the offer.
+    pub fn call(
+        &self,
+        leg: &LegId,
+        has_floor: bool,
+        pck: Option<KeyId>,
+    ) -> Result<CallRequest, Problem> {
+        let floorless = (self.private && !has_floor).then_some(FloorMode::None);
+        crate::json::convert(json!({
+            "group": self.group,
+            "media": self.media,
+            "floor_control": self.floor_control.or(floorless),
+            "private": self.private.then(|| json!({ "initiator": leg, "key_id": pck })),
+        }))
+    }
+
+    pub(super) fn gateway(&self, old: Option<&LegRecord>) -> Option<Gateway> {
+        let before = || match old?.request.srtp.as_ref()? {
+            Srtp::None => Some(Gateway::None),
+            Srtp::Keys { .. } => Some(Gateway::Sdes),
+        };
+        self.srtp.or_else(before)
+    }
+
+    /// The leg with all that the member may have, before SDP has had its say.
+    pub(super) fn leg(
+        &self,
+        old: Option<&LegRecord>,
+        call_group: Option<&Uri>,
+        rtp: SocketAddr,
+    ) -> Result<LegRequest, Problem> {
+        let mut leg: LegRequest = match old {
+            Some(old) => old.request.clone(),
+            None => crate::json::convert(json!({ "rtp": rtp }))?,
+        };
+        // What the member once declined, it may ask for again.
+        if let Some(session) = old.and_then(|old| old.session.as_ref()) {
+            (leg.priority, leg.receive_only) = (session.priority, session.receive_only);
+            leg.queueing = session.queueing;
+        }
+        leg.user = self.user.clone().or(leg.user);
+        leg.group = (self.group.clone().or(leg.group)).filter(|group| Some(group) != call_group);
+        leg.priority = self.priority.or(leg.priority);
+        leg.queueing = self.queueing.unwrap_or(leg.queueing || old.is_none());
+        leg.receive_only = self.receive_only.unwrap_or(leg.receive_only);
+        leg.may_preempt = self.may_preempt.or(leg.may_preempt);
+        leg.floor_key = self.floor_key.or(leg.floor_key);
+        leg.mki_length = self.mki_length.or(leg.mki_length);
+        leg.roc_rate = self.roc_rate.or(leg.roc_rate);
+        leg.nat = self.nat.or(leg.nat);
+        if self.srtp == Some(Gateway::None) {
+            leg.srtp = Some(Srtp::None);
+        }
+        Ok(leg)
+    }
+}
