@@ -33,6 +33,8 @@ pub enum Scope {
     Leg(CallId, LegId),
 }
 
+type StoreWork = Box<dyn FnOnce(Option<&mut Store>) + Send>;
+
 pub(super) enum Message {
     Change(Job),
     Read(Box<dyn FnOnce(View) + Send>),
@@ -40,7 +42,7 @@ pub(super) enum Message {
     Stored(Vec<crate::store::Event>),
     /// The watch cannot go on.
     Reload,
-    Store(Box<dyn FnOnce(Option<&mut Store>) + Send>),
+    Store(StoreWork),
     Wake,
     Stop,
 }
