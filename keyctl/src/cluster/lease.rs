@@ -70,24 +70,15 @@ impl Node {
         let (mut beats, mut complaint) = (beats(), String::new());
         loop {
             beats.tick().await;
-            let (lease, relay_answers, has_drained, may_join) = {
+            let (lease, relay_answers, may_join) = {
                 let standing = self.standing();
                 let may_join = standing
                     .resigned
                     .is_none_or(|at| at.elapsed() >= REJOIN_PAUSE);
-                (
-                    standing.lease,
-                    standing.relay_answers(),
-                    standing.has_drained(),
-                    may_join,
-                )
+                (standing.lease, standing.relay_answers(), may_join)
             };
             match lease {
                 Some(lease) if relay_answers => self.renew(lease).await,
-                Some(lease) if has_drained => {
-                    self.stop_serving();
-                    self.release(lease).await;
-                }
                 None if relay_answers && may_join => {
                     let why = self.join().await.err().map(|error| format!("{error:#}"));
                     if let Some(why) = why.as_ref().filter(|why| **why != complaint) {
@@ -139,13 +130,6 @@ impl Node {
             tracing::error!("the lease has ended; the relay is silent until it has a new one");
             self.stop_serving();
         }
-    }
-
-    /// Ends the lease early. The relay must be silent by now.
-    pub(super) async fn release(&self, lease: Lease) {
-        self.standing().resigned = Some(Instant::now());
-        // If this fails the lease runs out.
-        drop(self.store.etcd.revoke(lease.id).await);
     }
 }
 

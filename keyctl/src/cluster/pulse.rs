@@ -32,11 +32,10 @@ pub struct Pulse {
     pub load: Option<Load>,
     pub enforced: Revision,
     pub last_event: u64,
-    /// The relay was silent before it gave these marks, so they are its last.
-    pub resigned: bool,
+    /// For how long after its last marks the relay may seal, if the lease ends now.
+    pub untold_ms: u64,
     /// Its marks go on from those of the pulse before.
     pub continues: bool,
-    pub lease_s: u64,
 }
 
 impl Pulse {
@@ -70,7 +69,7 @@ impl Pulse {
             let load = pulse
                 .load
                 .map(|load| (load.calls, load.legs, load.draining));
-            (load, pulse.holds_address, pulse.resigned)
+            (load, pulse.holds_address)
         };
         gist(self) != gist(before)
     }
@@ -124,7 +123,7 @@ impl Node {
             self.examine_relay(&mut draft).await;
             draft.pulse.enforced = self.mirrored.borrow().enforced;
             if let Some(lease) = self.standing().lease {
-                draft.pulse.lease_s = lease.length.as_secs();
+                draft.pulse.untold_ms = lease.length.as_millis() as u64;
             }
             draft.pulse.last_event = history.last_own();
             // A lease that is not ours, under our name, is that of another sidecar.
@@ -132,8 +131,9 @@ impl Node {
             if is_usurped || self.quorum().is_err() {
                 continue;
             }
-            if self.has_lost_address(&draft.pulse) {
-                self.resign(&mut draft).await;
+            let has_drained = self.standing().has_drained();
+            if has_drained || self.has_lost_address(&draft.pulse) {
+                self.resign(&mut draft, has_drained).await;
             }
             let is_due = last.as_ref().is_none_or(|(before, at)| {
                 draft.pulse.is_news_after(before) || at.elapsed() + BEAT / 2 >= IDLE
@@ -203,24 +203,24 @@ impl Node {
                 .has_heir(&self.name, pulse.advertised.first())
     }
 
-    /// Lets the calls follow their floating address, without waiting for the lease to run out.
-    async fn resign(&self, draft: &mut Draft) {
-        let lease = {
-            let mut standing = self.standing();
-            let Some(lease) = standing.lease else {
-                return;
-            };
-            standing.resigned = Some(Instant::now());
-            lease
+    /// Lets the calls move without waiting for the lease to run out.
+    async fn resign(&self, draft: &mut Draft, relay_has_exited: bool) {
+        let Some(lease) = self.standing().lease else {
+            return;
         };
-        tracing::info!("the floating address has moved, so the calls follow it");
+        tracing::info!("leaving the cluster: the relay has drained, or its address has moved");
+        self.standing().resigned = Some(Instant::now());
         self.stop_serving();
-        if self.tell_deadline().await {
-            self.examine_relay(draft).await;
-            draft.pulse.resigned = true;
-            self.publish(draft).await;
-            draft.pulse.resigned = false;
-            self.release(lease).await;
+        let untold = match relay_has_exited {
+            true => 2 * BEAT,
+            false if self.tell_deadline().await => Duration::ZERO,
+            false => return,
+        };
+        self.examine_relay(draft).await;
+        draft.pulse.untold_ms = untold.as_millis() as u64;
+        if self.publish(draft).await {
+            // If this fails the lease runs out.
+            drop(self.store.etcd.revoke(lease.id).await);
         }
     }
 }

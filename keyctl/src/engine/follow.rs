@@ -16,6 +16,7 @@ use crate::model::NodeName;
 use crate::plan::{Change, View, groups};
 use crate::state::{State, Write};
 use crate::store::{self, Replica, Subject};
+use crate::time::SECOND;
 
 /// Marks wait while the relay is away. Beyond this many, those of further streams are lost.
 const MAX_WAITING_MARKS: usize = 1 << 20;
@@ -110,10 +111,11 @@ impl Cluster {
                 let (pulse, marks) = self.node.read_pulse(name, sealed)?;
                 if *name != *self.node.name {
                     let sealing = self.sealing.entry(name.into()).or_default();
-                    if !pulse.continues {
+                    // Without a relay the node knows no more than it told before.
+                    if pulse.load.is_some() && !pulse.continues {
                         sealing.clear();
                     }
-                    sealing.extend(marks.iter().filter(|mark| mark.2 != 0 && !pulse.resigned));
+                    sealing.extend(marks.iter().filter(|mark| mark.2 != 0));
                     self.add_marks(marks);
                 }
                 self.roster.member(name).pulse = pulse;
@@ -127,12 +129,12 @@ impl Cluster {
         }
     }
 
-    /// A node may have gone on sealing for the length of its lease after it last told us, so as
+    /// A node may have gone on sealing for up to the length of its lease after it last told us, so as
     /// many indexes as speech uses in that time count as used too.
     fn mourn(&mut self, name: &str) {
         let member = self.roster.member(name);
         (member.live, member.left) = (false, Some(Instant::now()));
-        let untold = PACKETS_PER_SECOND * member.pulse.lease_s;
+        let untold = PACKETS_PER_SECOND * member.pulse.untold_ms / SECOND;
         let sealing = self.sealing.remove(name).unwrap_or_default().into_iter();
         self.add_marks(sealing.map(|UsedIndexes(id, next, by)| UsedIndexes(id, next + untold, by)));
         self.next_search = Instant::now();
