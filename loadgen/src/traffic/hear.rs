@@ -37,7 +37,7 @@ pub fn speech(
     // Guests belong to the group of the first member.
     let member = call.members.get(if guest.is_some() { 0 } else { seat });
     let (member, _) = member
-        .filter(|(member, _)| member.relay_port == datagram.source_port)
+        .filter(|(member, _)| member.relay_port == datagram.source.port())
         .ok_or("belongs to another call")?;
     if seat == stream % MAX_TALKERS {
         return Err("is that member's own speech");

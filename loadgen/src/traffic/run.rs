@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
+use std::net::SocketAddr;
 use std::num::NonZero;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
@@ -48,7 +49,7 @@ pub struct Run<'a> {
     floor_poll: OwnedFd,
     floor_events: Vec<epoll::Event>,
     next_floor_poll: u64,
-    call_of_floor_port: HashMap<u16, usize>,
+    call_of_floor: HashMap<SocketAddr, usize>,
     last_heard: u64,
     waited: u64,
     tally: Tally,
@@ -63,8 +64,8 @@ impl<'a> Run<'a> {
             epoll::add(&floor_poll, socket, seat, epoll::EventFlags::IN)?;
         }
         let floors = generator.calls.iter().enumerate();
-        let call_of_floor_port = floors
-            .filter_map(|(number, call)| Some((call.floor.as_ref()?.relay.port(), number)))
+        let call_of_floor = floors
+            .filter_map(|(number, call)| Some((call.floor.as_ref()?.relay, number)))
             .collect();
         let (outboxes, inbox) = (
             (0..MAX_TALKERS).map(|_| Outbox::new()).collect(),
@@ -107,7 +108,7 @@ impl<'a> Run<'a> {
             floor_poll,
             floor_events: Vec::with_capacity(FLOOR_SOCKETS_PER_POLL),
             next_floor_poll: start,
-            call_of_floor_port,
+            call_of_floor,
             last_heard: start,
             waited: 0,
             tally: Tally::default(),
@@ -280,7 +281,7 @@ impl<'a> Run<'a> {
             let count = datagrams.len();
             apply_changes(generator);
             for datagram in datagrams {
-                let port = datagram.source_port;
+                let port = datagram.source.port();
                 self.last_heard = now;
                 if let Err(fault) =
                     hear::speech(generator, seat, datagram, self.times, &mut self.tally)
@@ -311,10 +312,10 @@ impl<'a> Run<'a> {
             let datagrams = self.inbox.receive(&self.generator.floor[seat])?;
             apply_changes(self.generator);
             for datagram in datagrams {
-                let port = datagram.source_port;
-                let call = self.call_of_floor_port.get(&port);
+                let port = datagram.source.port();
+                let call = self.call_of_floor.get(&datagram.source);
                 let heard = call
-                    .ok_or("comes from no call's floor port")
+                    .ok_or("comes from no call's floor address")
                     .and_then(|&call| {
                         let call = &mut self.generator.calls[call];
                         hear::floor(call, seat, datagram, self.times, &mut self.tally)

@@ -158,9 +158,18 @@ struct Slot {
 
 pub struct Datagram<'a> {
     pub bytes: &'a mut [u8],
-    pub source_port: u16,
+    pub source: SocketAddr,
     /// Nanoseconds since 1970.
     pub arrived: u64,
+}
+
+fn address(raw: &libc::sockaddr_in6) -> SocketAddr {
+    let ip = match raw.sin6_family.into() {
+        // An IPv4 address lies where IPv6 has its flow label.
+        libc::AF_INET => IpAddr::from(raw.sin6_flowinfo.to_ne_bytes()),
+        _ => IpAddr::from(raw.sin6_addr.s6_addr),
+    };
+    SocketAddr::new(ip, u16::from_be(raw.sin6_port))
 }
 
 /// Room for one batch of received datagrams.
@@ -211,7 +220,7 @@ impl Inbox {
         let filled = self.slots.iter_mut().zip(&self.headers[..count]);
         Ok(filled.map(|(slot, entry)| Datagram {
             bytes: &mut slot.bytes[..entry.msg_len as usize],
-            source_port: u16::from_be(slot.source.sin6_port),
+            source: address(&slot.source),
             arrived: slot.stamp.time.tv_sec as u64 * 1_000_000_000 + slot.stamp.time.tv_nsec as u64,
         }))
     }

@@ -11,9 +11,11 @@ use mcx_loadgen::traffic::{Call, Generator, Load, Member, Packets, Report};
 const PACKETS: u64 = 40;
 const TALKER: &str = "sip:engine-7@example.org";
 
+type Route = fn(Vec<Vec<u8>>) -> Vec<(usize, Vec<u8>)>;
+
 /// Runs a call of three, whose last member is in `last_group`. The stand-in gathers all that the
 /// talker sends, and delivers what `route` makes of it, as seats and packets.
-fn run(last_group: usize, route: fn(Vec<Vec<u8>>) -> Vec<(usize, Vec<u8>)>) -> Report {
+fn run(last_group: usize, route: Route) -> Report {
     let load = Load {
         rate: 1000.0,
         duration: Duration::from_millis(PACKETS),
@@ -47,11 +49,7 @@ fn run(last_group: usize, route: fn(Vec<Vec<u8>>) -> Vec<(usize, Vec<u8>)>) -> R
 }
 
 /// Returns how many packets it delivered.
-fn forward(
-    relay: &UdpSocket,
-    seats: &[SocketAddr],
-    route: fn(Vec<Vec<u8>>) -> Vec<(usize, Vec<u8>)>,
-) -> Option<u64> {
+fn forward(relay: &UdpSocket, seats: &[SocketAddr], route: Route) -> Option<u64> {
     relay
         .set_read_timeout(Some(Duration::from_secs(2)))
         .unwrap();
