@@ -144,7 +144,8 @@ async fn opinion(node: Extension<Arc<Node>>, Json(question): Json<Question>) -> 
 }
 
 async fn enforced(node: Extension<Arc<Node>>, Json(revision): Json<u64>) -> Json<()> {
-    Json(node.enforced(revision).await)
+    node.enforced(revision).await;
+    Json(())
 }
 
 async fn inspect(app: Shared, Json(ids): Json<Vec<CallId>>) -> Json<Vec<(CallId, CallStatus)>> {

@@ -183,10 +183,10 @@ fn the_example_settings_start() {
         line.strip_prefix('#')
             .is_some_and(|rest| rest.starts_with(char::is_alphabetic))
     };
-    // The sections from [kms] on name other servers, and mcx-identity tests them.
+    // The sections from [kms] on name other servers, as etcd's settings do, and are tested with those.
     let own = example.lines().take_while(|line| *line != "#[kms]");
     let lines = own.map(|line| {
-        if shown(line) && !line.contains("_file") {
+        if shown(line) && !line.contains("_file") && !line.starts_with("#etcd") {
             &line[1..]
         } else {
             line
