@@ -1,5 +1,6 @@
 //! A real sidecar and relay, with a KMS and an OpenID server on loopback.
 
+mod fixture;
 mod keys;
 #[allow(
     dead_code,
