@@ -45,6 +45,19 @@ fn the_calls_of_a_killed_node_go_on_at_new_addresses() {
 
 #[test]
 #[ignore = "needs root, iproute2 and etcd; run by scripts/outside-checks"]
+fn a_node_can_die_together_with_the_leader_of_etcd() {
+    let mut scene = Scene::new(Cluster::running());
+    let leader = scene.cluster.etcd.leader();
+    scene.talks_for(Duration::from_millis(100));
+    scene.cluster.etcd.members[leader] = None;
+    scene.cluster.kill(A);
+    scene.follows();
+    scene.report("a node and etcd's leader killed, new addresses");
+    scene.end();
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and etcd; run by scripts/outside-checks"]
 fn a_node_that_thaws_stays_silent() {
     let mut scene = Scene::new(Cluster::running());
     let signal = |scene: &Scene, signal| {
