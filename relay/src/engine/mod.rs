@@ -112,10 +112,11 @@ impl Engine {
         }
     }
 
-    /// False while a whole batch of calls waits for its first turn. Leaving media in the kernel
-    /// then keeps the worker sending, where taking it in would only be work thrown away.
+    /// False while a batch of packets for few listeners waits. Leaving media in the kernel then
+    /// keeps the worker sending, where taking it in would be work thrown away. Packets for many
+    /// listeners are cheap to take in, and are shed here, where their age is known.
     pub fn wants_media(&self) -> bool {
-        self.fresh.len() < Outbox::CAPACITY
+        self.cx.jobs.short_jobs < Outbox::CAPACITY
     }
 
     pub fn has_output(&self) -> bool {

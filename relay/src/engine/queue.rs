@@ -15,6 +15,9 @@ const POOL_JOBS: usize = 16_384;
 const KEPT_FOR_CONTROL: usize = 4096;
 /// The most media packets, and the most others, that wait in one call.
 const CALL_JOBS: usize = 4096;
+/// Once half the pool is in use, a call may queue only this much media, so that a few calls
+/// with long queues cannot shut out the rest.
+const CALL_JOBS_WHEN_SCARCE: usize = 16;
 /// Control packets keep their place among media, unless that has been waiting this long.
 const OVERTAKE_AFTER: Duration = Duration::from_millis(20);
 
@@ -61,6 +64,8 @@ pub(super) enum Target {
         serial: Serial,
         framing: usize,
         talker: Option<Seat>,
+        /// So few listeners that taking the packet in is a good part of all its cost.
+        is_short: bool,
     },
     /// Clear RTCP, sealed for the leg as it leaves.
     Leg {
@@ -75,6 +80,12 @@ pub(super) enum Target {
     },
     /// Finished bytes from the floor port.
     Address(SocketAddr),
+}
+
+impl Target {
+    fn is_short(self) -> bool {
+        matches!(self, Self::Listeners { is_short: true, .. })
+    }
 }
 
 #[repr(C)]
@@ -103,6 +114,8 @@ pub(super) struct JobPool {
     jobs: Vec<Job>,
     free: Vec<JobId>,
     next_order: u64,
+    /// Media jobs with few listeners.
+    pub short_jobs: usize,
 }
 
 impl Default for JobPool {
@@ -111,6 +124,7 @@ impl Default for JobPool {
             jobs: Vec::with_capacity(POOL_JOBS),
             free: Vec::with_capacity(POOL_JOBS),
             next_order: 0,
+            short_jobs: 0,
         }
     }
 }
@@ -143,6 +157,7 @@ impl JobPool {
             JobId(self.jobs.len() as u32 - 1)
         });
         self.next_order += 1;
+        self.short_jobs += usize::from(target.is_short());
         let order = self.next_order;
         let job = self.get(id);
         (job.target, job.queued_at, job.cursor, job.order, job.next) =
@@ -170,7 +185,13 @@ impl Queue {
     }
 
     pub fn has_room_for_media(&self, pool: &JobPool) -> bool {
-        (self.media.len as usize) < CALL_JOBS && pool.available() > KEPT_FOR_CONTROL
+        let available = pool.available();
+        let limit = if available > POOL_JOBS / 2 {
+            CALL_JOBS
+        } else {
+            CALL_JOBS_WHEN_SCARCE
+        };
+        (self.media.len as usize) < limit && available > KEPT_FOR_CONTROL
     }
 
     pub fn push(
@@ -216,12 +237,14 @@ impl Queue {
     /// Frees a job that [`front`](Self::front) gave.
     pub fn finish(&mut self, pool: &mut JobPool, id: JobId) {
         let job = pool.get(id);
-        let list = self.list(job.target);
+        let target = job.target;
+        let list = self.list(target);
         list.ends = job
             .next
             .zip(list.ends)
             .map(|(next, (_, last))| (next, last));
         list.len -= 1;
+        pool.short_jobs -= usize::from(target.is_short());
         pool.free.push(id);
     }
 

@@ -83,3 +83,30 @@ fn floor_messages_overtake_a_backlog_and_stale_speech_is_shed() {
     sim.drain();
     assert_eq!(sim.dropped(DropReason::Overloaded), 49);
 }
+
+#[test]
+fn only_a_backlog_of_short_fan_outs_holds_media_back() {
+    let (mut sim, mut members) = large_call(FloorControl::None);
+    let [mut a, b] = [2001, 2002].map(|n| Client::member(n, &gmk(2)));
+    sim.put_call("small", call_spec(FloorControl::None), &[&a, &b]);
+    (0..100).for_each(|_| queue_speech(&mut sim, "call", &mut members[0]));
+    assert!(sim.engine.wants_media());
+    (0..Outbox::CAPACITY).for_each(|_| queue_speech(&mut sim, "small", &mut a));
+    assert!(!sim.engine.wants_media());
+    sim.transmit();
+    assert!(sim.engine.wants_media());
+}
+
+#[test]
+fn calls_with_long_queues_leave_room_for_the_others() {
+    let (mut sim, [mut a, b]) = (Sim::new(), [1, 2].map(|n| Client::member(n, &gmk(1))));
+    for call in ["one", "two", "three", "quiet"] {
+        sim.put_call(call, call_spec(FloorControl::None), &[&a, &b]);
+    }
+    for call in ["one", "two", "three"] {
+        (0..4100).for_each(|_| queue_speech(&mut sim, call, &mut a));
+    }
+    queue_speech(&mut sim, "quiet", &mut a);
+    assert!(sim.dropped(DropReason::Overloaded) > 4000);
+    assert_eq!(sim.status("quiet").drops, [].into());
+}

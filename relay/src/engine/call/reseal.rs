@@ -17,6 +17,7 @@ use crate::engine::queue::Target;
 
 /// Talkers whose keys a route holds. With more at once, keys are derived again as needed.
 const MAX_SEALERS: usize = 32;
+const FEW_LISTENERS: usize = 16;
 const GCM_TAG_LEN: usize = 16;
 
 /// A route's keys for its latest talkers.
@@ -127,6 +128,7 @@ impl Call {
                         serial: route.serial,
                         framing: at,
                         talker: own_seat(at),
+                        is_short: group.listeners.len() <= FEW_LISTENERS,
                     };
                     self.queue
                         .push(&mut cx.jobs, target, cx.now.monotonic, packet)?;

@@ -74,6 +74,7 @@ impl Call {
                 serial,
                 framing,
                 talker,
+                ..
             } => {
                 // Another route in the same place must not get bytes that were not made for it.
                 let Some(route) = self
