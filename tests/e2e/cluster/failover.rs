@@ -45,6 +45,19 @@ fn the_calls_of_a_killed_node_go_on_at_new_addresses() {
 
 #[test]
 #[ignore = "needs root, iproute2 and etcd; run by scripts/outside-checks"]
+fn the_new_node_seals_no_index_that_the_old_one_has() {
+    let mut scene = Scene::new(Cluster::running());
+    scene.cluster.kill(A);
+    scene.waits_for_the_move();
+    scene.rewinds();
+    let heir = &scene.cluster.nodes[scene.cluster.node_of("speech")];
+    let refused = heir.dropped("index_used");
+    scene.end();
+    assert!(refused > 0);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and etcd; run by scripts/outside-checks"]
 fn a_node_can_die_together_with_the_leader_of_etcd() {
     let mut scene = Scene::new(Cluster::running());
     let leader = scene.cluster.etcd.leader();

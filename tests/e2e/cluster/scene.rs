@@ -181,6 +181,14 @@ impl Scene {
         self.goes_on();
     }
 
+    /// As [`Scene::follows`], without a word. The new node then knows the stream only from marks.
+    #[track_caller]
+    pub fn waits_for_the_move(&mut self) {
+        let moved = || Some(self.address("speech", "rtp")).filter(|rtp| *rtp != self.rtp);
+        self.rtp = wait_for("the call to move", moved);
+        self.spoken = Instant::now();
+    }
+
     /// With a new GMK the talker's own packets are sound, though their indexes are old.
     pub fn rewinds(&mut self) {
         let gmk = self.cluster.desk.group_key(FIRE);
