@@ -38,6 +38,7 @@ pub enum Case {
     GrantHundred,
     #[value(name = "grant-1000")]
     GrantThousand,
+    Restart,
 }
 
 impl Case {
@@ -57,7 +58,7 @@ impl Case {
             Self::Thousand => (4, 1000, 0),
             Self::ThousandMixed => (4, 1000, 500),
             Self::SmallCalls => (47, 2, 0),
-            Self::ThousandCalls => (1000, 9, 0),
+            Self::ThousandCalls | Self::Restart => (1000, 9, 0),
             Self::TenThousandCalls => (10_000, 9, 0),
             Self::Joins | Self::Rekeys => (200, 5, 2),
             Self::JoinFifty => (1, 49, 0),
@@ -70,7 +71,7 @@ impl Case {
             count,
             listeners,
             second_group,
-            floor_control: Self::GRANTS.contains(&self),
+            floor_control: Self::GRANTS.contains(&self) || self == Self::Restart,
         }
     }
 

@@ -79,6 +79,8 @@ enum Row {
     Churn,
     /// Press to grant among 10, 100 and 1,000
     Grants,
+    /// A killed relay's return, with 1,000 calls
+    Restart,
     /// Two workers against one
     Workers,
 }

@@ -35,6 +35,7 @@ pub enum Figure {
     JoinCpuUs,
     GrantP50Us,
     GrantP99Us,
+    RestartUs,
 }
 
 #[derive(Debug, Serialize)]

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use mcx_loadgen::interrupt;
 use mcx_loadgen::scenario::{Calls, Churn};
 use mcx_loadgen::traffic::{Load, Percentiles};
@@ -24,7 +24,7 @@ type Figures = Vec<(Figure, f64)>;
 type Measurement = fn(&mut Running, Case, Duration) -> Result<Figures>;
 
 pub fn measure(bench: &mut Bench) -> Result<()> {
-    let rows: [(Row, &[Case], Measurement); 6] = [
+    let rows: [(Row, &[Case], Measurement); 7] = [
         (Row::Fairness, &[Case::SmallCalls], fairness),
         (
             Row::Scale,
@@ -39,6 +39,7 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
             join_cost,
         ),
         (Row::Grants, &Case::GRANTS, grants),
+        (Row::Restart, &[Case::Restart], restart),
     ];
     for (row, cases, measurement) in rows {
         if bench.wants(row) {
@@ -191,5 +192,20 @@ fn grants(running: &mut Running, _: Case, duration: Duration) -> Result<Figures>
     Ok(vec![
         (Figure::GrantP50Us, wait.p50_us),
         (Figure::GrantP99Us, wait.p99_us),
+    ])
+}
+
+/// From starting a new relay, just after the old one was killed, until its workers have every call
+/// again. A short load then shows that they carry speech without any signalling.
+fn restart(running: &mut Running, _: Case, duration: Duration) -> Result<Figures> {
+    running.process().kill();
+    let began = Instant::now();
+    running.ours()?.deployment.restart_relay()?;
+    let took = began.elapsed();
+    let report = running.trial(SCALE_RATE, duration)?.report;
+    ensure!(report.packets.received > 0, "no speech after the restart");
+    Ok(vec![
+        (Figure::RestartUs, took.as_secs_f64() * 1e6),
+        (Figure::Lost, report.lost as f64),
     ])
 }

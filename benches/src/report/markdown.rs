@@ -90,6 +90,10 @@ const TABLES: &[(&str, &[Column])] = &[
             ("p99", Figure::GrantP99Us, time),
         ],
     ),
+    (
+        "After a kill",
+        &[("Until all calls are back", Figure::RestartUs, time)],
+    ),
 ];
 
 const CAVEATS: &str = "\

@@ -67,6 +67,7 @@ pub fn judge(results: &Results, ours: Option<Contender>) -> Vec<Target> {
     judge.churn(Case::Rekeys);
     judge.join_cost();
     judge.grants();
+    judge.restart();
     judge.workers();
     judge.targets
 }
@@ -216,6 +217,13 @@ impl<'a> Judge<'a> {
                 Bound::AtMost(1.5),
             );
         }
+        Some(())
+    }
+
+    fn restart(&mut self) -> Option<()> {
+        let (_, slowest) = self.own(Case::Restart).range(Figure::RestartUs)?;
+        let what = "slowest return of 1,000 calls, ms";
+        self.add(Case::Restart, what, slowest / 1e3, Bound::AtMost(350.0));
         Some(())
     }
 
