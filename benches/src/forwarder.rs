@@ -14,7 +14,7 @@ use std::{fs, io};
 use anyhow::{Context, Result, bail};
 use io_uring::types::{BufRingEntry, Fixed};
 use io_uring::{IoUring, SubmissionQueue, Submitter, cqueue, opcode, squeue};
-use rustix::net::sockopt::{Ipv4PathMtuDiscovery, set_ip_mtu_discover};
+use rustix::net::sockopt::{Ipv4PathMtuDiscovery, set_ip_mtu_discover, set_socket_recv_buffer_size};
 use serde::{Deserialize, Serialize};
 use socket2::SockAddr;
 
@@ -96,6 +96,8 @@ fn bind(address: &SocketAddr) -> Result<UdpSocket> {
     let socket = UdpSocket::bind(address).with_context(|| format!("cannot bind {address}"))?;
     // A datagram that may not be fragmented needs no IP id, which is costly to choose.
     set_ip_mtu_discover(&socket, Ipv4PathMtuDiscovery::DO)?;
+    // As much as the relay asks for, so that both ride out the same stalls of the host.
+    set_socket_recv_buffer_size(&socket, 512 << 10)?;
     Ok(socket)
 }
 
