@@ -14,6 +14,8 @@ use crate::time::{SECOND, Time};
 /// Leaves half of a ring for the keys that are in force.
 const MAX_PENDING: usize = MAX_RING_KEYS / 2;
 const MAX_GROUPS: usize = 1024;
+/// Of a PCK whose message gives no expiry. Nothing else would ever wipe it.
+const PCK_LIFE: u64 = 24 * 3600 * SECOND;
 
 /// A key from a source that is entitled to give it.
 #[derive(Clone, Debug)]
@@ -68,6 +70,7 @@ impl Offer {
             ),
             _ => (stated, stated),
         };
+        let is_for_one_call = (self.key_type, self.origin) == (KeyType::Pck, Origin::Mikey);
         KeyRecord {
             id: self.id,
             key_type: self.key_type,
@@ -84,7 +87,7 @@ impl Offer {
             signed: self.signed,
             activation,
             pending: activation > now,
-            expiry: self.expiry,
+            expiry: self.expiry.or(is_for_one_call.then_some(now + PCK_LIFE)),
             indexes: self.indexes,
             end: None,
         }
@@ -116,6 +119,9 @@ pub fn offer(view: View, offer: &Offer, by: &Actor) -> Planned<Put> {
         return Err(conflict("is held with another key or RAND"));
     } else if offer.origin == Origin::Provisioned && held.indexes != offer.indexes {
         return Err(conflict("cannot change its indexes").within("srtcp_indexes"));
+    } else if offer.cs_id.is_some_and(|cs_id| cs_id != held.cs_id) {
+        // The relay holds keys that it has derived with the old one.
+        return Err(conflict("is held with another CS ID").within("cs_id"));
     } else {
         repeat(view, offer, held, new, by)?
     };
@@ -130,7 +136,10 @@ fn add(view: View, offer: &Offer, mut key: KeyRecord, by: &Actor) -> Result<Chan
             Time(key.issued)
         )));
     }
-    if view.state.keys().count() >= view.settings.limits.keys {
+    // Any user can fill the table with CSKs and PCKs; that must not hold up a group's rekey.
+    let is_from_manager =
+        key.origin == Origin::Mikey && matches!(key.key_type, KeyType::Gmk | KeyType::Mkfc);
+    if view.state.keys().count() >= view.settings.limits.keys && !is_from_manager {
         return Err(Cause::Limit.because("the setting limits.keys allows no more keys"));
     }
     if offer.revokes {
@@ -193,7 +202,6 @@ fn repeat(
     if provisioned || (new.signed > held.signed && key.key_type != KeyType::Csk) {
         key.signed = key.signed.max(new.signed);
         key.expiry = new.expiry;
-        key.cs_id = offer.cs_id.unwrap_or(key.cs_id);
         if offer.activation.is_some() && held.activation > view.now {
             key.issued = new.issued;
             key.activation = new.activation.max(view.now);

@@ -42,14 +42,15 @@ pub fn advance(view: View) -> Change {
 }
 
 /// Removes the tombstones that no old message can get past: those of CSKs, whose messages
-/// have gone stale, and of PCKs that came without one.
+/// have gone stale, and of PCKs that came without one or merely expired.
 pub fn purge(view: View) -> Change {
     let settings = &view.settings.keys;
     // A timestamp can be as far ahead when the key comes as behind when it comes again.
     let kept_s = u64::from(settings.retention_s).max(2 * u64::from(settings.csk_freshness_s));
     let is_spent = |key: &&KeyRecord| {
         let short_lived = key.key_type == KeyType::Csk
-            || (key.key_type, key.origin) == (KeyType::Pck, Origin::Provisioned);
+            || (key.key_type == KeyType::Pck
+                && (key.origin == Origin::Provisioned || !key.is_revoked()));
         let old = |end: End| end.at.max(key.received) + kept_s * SECOND < view.now;
         short_lived && key.end.is_some_and(old)
     };
