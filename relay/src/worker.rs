@@ -109,8 +109,10 @@ impl WorkerHandle {
             command = refused;
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
-        // An eventfd takes 2^64 writes before one fails.
-        let _ = rustix::io::write(&self.wake, &1u64.to_ne_bytes());
+        // Behind another command it needs no waking. An eventfd takes 2^64 writes before one fails.
+        if self.commands.len() <= 1 {
+            let _ = rustix::io::write(&self.wake, &1u64.to_ne_bytes());
+        }
         answer
     }
 

@@ -61,42 +61,61 @@ pub struct Addresses {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LegSpec {
+    #[serde(default, skip_serializing_if = "is_default")]
     pub user: Option<Arc<str>>,
     pub role: Role,
     /// The floor server of a call under [`FloorControl::External`]. At most one leg is.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub controller: bool,
 
     pub rtp: SocketAddr,
     /// By default the port above `rtp`.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub rtcp: Option<SocketAddr>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub rtcp_mux: bool,
     /// Without it the leg gets no floor messages until an address is learnt.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub floor: Option<SocketAddr>,
     pub nat: NatPolicy,
     /// Lets a keep-alive that cannot be authenticated set an address that is not yet confirmed.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub trust_keepalives: bool,
     /// What the relay last reported, for a leg that it does not have: after its restart.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub learnt: Addresses,
 
     pub media: MediaKeys,
     /// The ROC at which the leg's streams start, for late entry without RCC.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub first_roc: u32,
     pub rtcp_keys: ControlKeys,
     pub floor_keys: ControlKeys,
     /// Accepts SRTCP with E=0.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub allow_unencrypted_srtcp: bool,
 
+    #[serde(default, skip_serializing_if = "is_default")]
     pub priority: u8,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub queueing: bool,
     /// The leg's media is never forwarded, under any kind of floor control.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub receive_only: bool,
     /// May pre-empt by signalling an emergency or imminent peril.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub may_preempt: bool,
     /// Requests the floor on joining. Not repeated when a leg is put again or restored.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub implicit_request: bool,
     /// The multicast leg that this member hears instead of unicast, while that leg exists.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub listening_to: Option<LegId>,
+}
+
+/// Leaving defaults out halves what a restarted relay must read.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl LegSpec {

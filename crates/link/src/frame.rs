@@ -32,11 +32,19 @@ pub fn encode<T: Serialize>(message: &T) -> Result<Zeroizing<Vec<u8>>, FrameErro
     Ok(frame)
 }
 
+impl crate::Down {
+    /// [`encode`], compiled here with full optimisation whatever the caller's is.
+    pub fn to_frame(&self) -> Result<Zeroizing<Vec<u8>>, FrameError> {
+        encode(self)
+    }
+}
+
 /// A buffer that leaves no copy behind when it grows.
 struct Wiped(Zeroizing<Vec<u8>>);
 
 impl io::Write for Wiped {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+    #[inline]
+    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
         let needed = self.0.len() + bytes.len();
         if needed > self.0.capacity() {
             let mut larger = Zeroizing::new(Vec::with_capacity(2 * needed));
@@ -44,7 +52,11 @@ impl io::Write for Wiped {
             self.0 = larger;
         }
         self.0.extend_from_slice(bytes);
-        Ok(bytes.len())
+        Ok(())
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.write_all(bytes).map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! One connection from the sidecar.
 
+use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use mcx_link::{Down, FrameError, Refusal, RelayInfo, Reply, Request, Up, VERSION};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::mpsc;
@@ -119,12 +120,12 @@ impl Drop for Session {
 }
 
 async fn read_requests(
-    mut read: OwnedReadHalf,
+    read: OwnedReadHalf,
     requests: &mpsc::Sender<(u64, Request)>,
     greeted: &AtomicBool,
 ) -> Result<()> {
-    // Unbuffered, so that keys lie only in memory that is wiped.
-    match timeout(HELLO_WITHIN, read_frame(&mut read))
+    let mut frames = Frames::new(read);
+    match timeout(HELLO_WITHIN, frames.next())
         .await
         .context("the peer sent no hello")??
     {
@@ -138,7 +139,7 @@ async fn read_requests(
         None => return Ok(()),
     }
     greeted.store(true, Ordering::Relaxed);
-    while let Some(message) = read_frame(&mut read).await? {
+    while let Some(message) = frames.next().await? {
         let Down::Request { id, request } = message else {
             bail!("the peer sent a second hello")
         };
@@ -151,18 +152,53 @@ async fn read_requests(
     Ok(())
 }
 
-/// `None` when the connection has ended.
-async fn read_frame(read: &mut (impl AsyncRead + Unpin)) -> Result<Option<Down>, FrameError> {
-    let mut header = [0; mcx_link::HEADER_LEN];
-    if read.read_exact(&mut header).await.is_err() {
-        return Ok(None);
+/// Reads many frames in one system call. Unlike a `BufReader` it wipes them, as they hold keys.
+struct Frames {
+    read: OwnedReadHalf,
+    buffer: Zeroizing<Vec<u8>>,
+    unread: Range<usize>,
+}
+
+impl Frames {
+    fn new(read: OwnedReadHalf) -> Self {
+        Self {
+            read,
+            buffer: Zeroizing::new(vec![0; 64 << 10]),
+            unread: 0..0,
+        }
     }
-    let mut body = Zeroizing::new(vec![0; mcx_link::frame_len(header)?]);
-    read.read_exact(&mut body)
-        .await
-        .ok()
-        .map(|_| mcx_link::decode(&body))
-        .transpose()
+
+    /// `None` when the connection has ended.
+    async fn next(&mut self) -> Result<Option<Down>, FrameError> {
+        let mut header = [0; mcx_link::HEADER_LEN];
+        if self.fill(&mut header).await.is_none() {
+            return Ok(None);
+        }
+        let mut body = Zeroizing::new(vec![0; mcx_link::frame_len(header)?]);
+        self.fill(&mut body)
+            .await
+            .map(|()| mcx_link::decode(&body))
+            .transpose()
+    }
+
+    async fn fill(&mut self, mut out: &mut [u8]) -> Option<()> {
+        while !out.is_empty() {
+            if self.unread.is_empty() {
+                self.unread = 0..self
+                    .read
+                    .read(&mut self.buffer)
+                    .await
+                    .ok()
+                    .filter(|&len| len > 0)?;
+            }
+            let len = out.len().min(self.unread.len());
+            let taken = &mut self.buffer[self.unread.start..][..len];
+            out.split_off_mut(..len)?.copy_from_slice(taken);
+            taken.fill(0);
+            self.unread.start += len;
+        }
+        Some(())
+    }
 }
 
 async fn write_all(write: OwnedWriteHalf, mut outgoing: mpsc::Receiver<Outgoing>) -> Result<()> {
