@@ -275,7 +275,7 @@ impl Leg<'_> {
             let detail = "a leg of a verified call needs a group, its own or the call's, or srtp";
             Problem::invalid("group", detail)
         })?;
-        let nameless = *role == Role::Member && self.request.user.is_none();
+        let nameless = *role == Role::Member && self.request.user.is_none() && !self.controller;
         let detail = "is needed, since a member's media keys are derived from it";
         require(!nameless, "user", detail)?;
         let lengths: &[u8] = if *role == Role::Trunk { &[8] } else { &[8, 4] };

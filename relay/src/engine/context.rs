@@ -10,6 +10,7 @@ use serde::Deserialize;
 
 use super::call::Opener;
 use super::keys::Rings;
+use super::marks::MarkId;
 use super::queue::{JobPool, PacketBuffer};
 use super::rate::{Bucket, Rate};
 use super::{Counters, Marks};
@@ -48,6 +49,8 @@ pub(super) struct LegRates {
     pub media: Rate,
     pub control: Rate,
     pub new_streams: Rate,
+    /// A request can cost a sealed Taken and Idle for every leg.
+    pub floor_requests: Rate,
     /// RTP streams that are held at once, and as many for RTCP. One that is pushed out comes back
     /// from its mark.
     pub max_streams: usize,
@@ -63,6 +66,7 @@ impl LegRates {
             media: rate(limits.leg_packets_per_second.get()),
             control: rate(limits.leg_control_packets_per_second.get()),
             new_streams: Rate::new(factor, 64 * factor),
+            floor_requests: Rate::new(25 * factor, 100 * factor),
             max_streams,
         }
     }
@@ -168,4 +172,7 @@ pub(super) struct Scratch {
     pub sealed: PacketBuffer,
     /// A key derived for the packet in hand. It is kept only if that authenticates.
     pub derived: Option<Opener>,
+    /// The marks whose index this packet has taken. Two groups can share a key, and sealing
+    /// the same packet again repeats the same bytes.
+    pub sealed_under: Vec<MarkId>,
 }

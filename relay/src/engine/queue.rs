@@ -18,6 +18,8 @@ const CALL_JOBS: usize = 4096;
 /// Once half the pool is in use, a call may queue only this much media, so that a few calls
 /// with long queues cannot shut out the rest.
 const CALL_JOBS_WHEN_SCARCE: usize = 16;
+/// The same for other packets, and at any time for RTCP to all legs.
+const CONTROL_JOBS_WHEN_SCARCE: usize = 256;
 /// Control packets keep their place among media, unless that has been waiting this long.
 const OVERTAKE_AFTER: Duration = Duration::from_millis(20);
 
@@ -194,6 +196,23 @@ impl Queue {
         (self.media.len as usize) < limit && available > KEPT_FOR_CONTROL
     }
 
+    fn has_room_for_control(&self, pool: &JobPool, target: Target) -> bool {
+        let is_report = matches!(
+            target,
+            Target::Legs {
+                channel: Channel::Rtcp,
+                ..
+            }
+        );
+        let is_plentiful = pool.available() > POOL_JOBS / 2 && !is_report;
+        let limit = if is_plentiful {
+            CALL_JOBS
+        } else {
+            CONTROL_JOBS_WHEN_SCARCE
+        };
+        (self.control.len as usize) < limit && pool.available() > 0
+    }
+
     pub fn push(
         &mut self,
         pool: &mut JobPool,
@@ -203,7 +222,7 @@ impl Queue {
     ) -> Result<(), DropReason> {
         let has_room = match target {
             Target::Listeners { .. } => self.has_room_for_media(pool),
-            _ => (self.control.len as usize) < CALL_JOBS && pool.available() > 0,
+            _ => self.has_room_for_control(pool, target),
         };
         if !has_room {
             return Err(DropReason::Overloaded);

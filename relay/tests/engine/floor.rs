@@ -344,3 +344,33 @@ fn a_fenced_node_sends_nothing_not_even_for_its_timers() {
     sim.engine.serve_until(Duration::MAX);
     assert_eq!(sim.floor(&mut a, Request).len(), 3);
 }
+
+#[test]
+fn a_member_cannot_make_the_floor_change_hands_without_end() {
+    let (mut sim, [mut a, mut b, _]) = trio(FloorControl::Server);
+    for _ in 0..150 {
+        sim.floor(&mut a, Request);
+        sim.floor(&mut a, Release);
+    }
+    assert_eq!(
+        (sim.counters.floor_grants.get(), sim.dropped(RateLimited)),
+        (100, 50)
+    );
+    let sent = sim.floor(&mut b, Request);
+    assert_eq!(b.is_told(&sent), [Granted]);
+}
+
+#[test]
+fn a_controlling_server_brings_the_speech_of_any_talker() {
+    let mut server = Client::remote(9, Role::Member, &gmk(1), &mikey_key(KeyType::Spk, 1));
+    server.spec.controller = true;
+    let [a, mut far] = [1, 2].map(|n| Client::member(n, &gmk(1)));
+    let mut sim = Sim::with_call(
+        FloorControl::External {
+            follow_grants: false,
+        },
+        &[&server, &a],
+    );
+    let sent = sim.send(Rtp, server.spec.rtp, &far.speech(b"from afar"));
+    assert_eq!(a.hears(&far, &sent).len(), 1);
+}

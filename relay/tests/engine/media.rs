@@ -318,3 +318,33 @@ fn a_stream_that_was_pushed_out_comes_back_with_its_roc() {
     let sent = sim.talk(&mut a);
     assert_eq!((a.index >> 16, b.hears(&a, &sent).len()), (2, 1));
 }
+
+#[test]
+fn two_groups_that_share_a_key_both_hear() {
+    let (mut a, b, mut c) = (
+        Client::member(1, &gmk(1)),
+        Client::member(2, &gmk(2)),
+        Client::member(3, &gmk(2)),
+    );
+    let ring = RingId::from("the other group");
+    c.spec.media = MediaKeys::Group {
+        ring: ring.clone(),
+        also_accept: vec![],
+        mki_length: 8,
+        roc_rate: 1,
+    };
+    let mut sim = Sim::with_call(OPEN, &[&a, &b, &c]);
+    sim.put_ring(
+        &ring,
+        Ring {
+            keys: vec![in_force(&gmk(2))],
+            withdrawn: vec![],
+        },
+    );
+    let sent = sim.talk(&mut a);
+    assert_eq!(
+        [&b, &c].map(|listener| listener.hears(&a, &sent).len()),
+        [1, 1]
+    );
+    assert_eq!(sent[0].bytes, sent[1].bytes);
+}

@@ -123,3 +123,44 @@ fn learnt_addresses_outlast_a_repeated_put_and_an_upgrade() {
     sim.join("call", &a);
     assert_eq!(learnt(&sim, &a).floor, None);
 }
+
+#[test]
+fn a_neighbours_keep_alive_does_not_move_a_silent_listener() {
+    let (mut sim, mut a, mut b) = call(NatPolicy::Follow);
+    sim.send(Floor, outside(1), &a.floor_message(Kind::Ack));
+    sim.send(Floor, outside(2), &b.floor_message(Kind::Ack));
+    sim.send(Rtp, outside(3), &b.speech(b"talks"));
+    sim.send(Rtp, outside(4), b"");
+    sim.assert_drops(UnknownSource, |sim| sim.send(Rtp, outside(5), b""));
+    assert_eq!(learnt(&sim, &a).rtp, Some(outside(4)));
+}
+
+#[test]
+fn keep_alives_count_again_once_the_nat_has_forgotten_a_leg() {
+    let (mut sim, mut a, mut b) = call(NatPolicy::Follow);
+    sim.send(Floor, outside(1), &a.floor_message(Kind::Ack));
+    sim.send(Rtp, outside(2), &a.speech(b"talks"));
+    sim.send(Floor, outside(3), &a.floor_message(Kind::Ack));
+    sim.send(Rtp, outside(4), b"");
+    assert_eq!(sim.talk(&mut b)[0].to, outside(4));
+}
+
+#[test]
+fn a_leg_gets_its_signalled_address_when_the_one_that_had_learnt_it_leaves() {
+    let (mut sim, mut a, _) = call(NatPolicy::Follow);
+    let mut late = Client::member(3, &gmk(1));
+    (late.spec.rtp, late.spec.nat) = (SocketAddr::new(a.spec.rtp.ip(), 9), NatPolicy::Strict);
+    sim.send(Rtp, late.spec.rtp, &a.speech(b"moves"));
+    sim.join("call", &late);
+    sim.leave("call", &a);
+    assert_eq!(sim.talk(&mut late).len(), 1);
+}
+
+#[test]
+fn a_leg_that_goes_to_another_user_forgets_where_the_first_was() {
+    let (mut sim, mut a, _) = call(NatPolicy::Latch);
+    sim.send(Floor, outside(1), &a.floor_message(Kind::Ack));
+    a.spec.user = Some("sip:relief@example.org".into());
+    sim.join("call", &a);
+    assert_eq!(learnt(&sim, &a), Addresses::default());
+}

@@ -66,6 +66,7 @@ impl External {
 
     /// Says whether the grant is news.
     fn grant(&mut self, leg: LegIndex) -> bool {
+        self.is_idle = false;
         let is_new = !self.granted.contains(&leg);
         if is_new {
             if self.granted.len() == MAX_GRANTED {
@@ -148,7 +149,7 @@ impl Call {
                 external.granted.retain(|&other| other != from);
             }
         }
-        if is_trunk || !self.legs[controller].is_trunk {
+        if is_trunk || !self.legs[controller].is_relay() {
             self.send_control(cx, controller, Channel::Floor, rtcp, false);
             return Ok(());
         }
@@ -194,7 +195,7 @@ impl Call {
                 let to = self.destination(external, controller, &message);
                 self.observe(cx, external, &message, to);
                 if matches!(message.kind, Kind::Taken | Kind::Idle)
-                    && self.legs[controller].is_trunk
+                    && self.legs[controller].is_relay()
                 {
                     packet.as_bytes().clone_into(&mut external.state);
                 }
@@ -218,7 +219,7 @@ impl Call {
         controller: LegIndex,
         message: &Message<'_>,
     ) -> Destination {
-        let is_trunk = self.legs[controller].is_trunk;
+        let is_trunk = self.legs[controller].is_relay();
         let is_member = |leg: &LegIndex| *leg != controller;
         let by_ssrc = message.ssrc.map(Ssrc).and_then(|ssrc| {
             self.sources

@@ -58,9 +58,7 @@ impl Call {
         match &self.floor {
             Floor::Server(_) => self.server_permits(cx, index, ssrc, is_speech),
             _ if leg.spec.receive_only => false,
-            Floor::External(external) => {
-                leg.is_trunk || leg.spec.controller || external.may_talk(index)
-            }
+            Floor::External(external) => leg.is_trunk || external.may_talk(index),
             Floor::None => true,
         }
     }

@@ -36,6 +36,7 @@ pub(super) struct Leg {
     pub id: LegId,
     pub serial: Serial,
     pub spec: Arc<LegSpec>,
+    /// A trunk, or the controlling server: it speaks for others.
     pub is_trunk: bool,
     pub paths: Paths,
     pub keys: LegKeys,
@@ -51,6 +52,10 @@ pub(super) struct Leg {
     /// Without the media sent to its present `place`, which counts for itself.
     pub sent: u64,
     pub problems: Problems,
+}
+
+pub(super) fn carries_many_talkers(spec: &LegSpec) -> bool {
+    spec.role == Role::Trunk || spec.controller
 }
 
 pub(super) struct LegKeys {
@@ -74,8 +79,8 @@ impl LegKeys {
         let (receive, send) = MediaProtection::resolve(call.1.media, &spec.media, &mut cx.rings);
         let call_id = call.0.as_str().as_bytes();
         // All trunks of a call count as one sender, so a packet that comes round a loop is a replay.
-        let talker = match (&spec.role, &spec.user) {
-            (Role::Trunk, _) => MarkId::new(&[b"trunk", call_id]),
+        let talker = match (carries_many_talkers(spec), &spec.user) {
+            (true, _) => MarkId::new(&[b"trunk", call_id]),
             (_, Some(user)) => MarkId::new(&[b"user", user.as_bytes()]),
             (_, None) => MarkId::new(&[b"leg", call_id, id.as_str().as_bytes()]),
         };
@@ -111,6 +116,7 @@ pub(super) struct Budgets {
     pub media: Bucket,
     pub control: Bucket,
     pub new_streams: Bucket,
+    pub floor_requests: Bucket,
     pub derivations: Bucket,
     pub moves: Bucket,
 }
@@ -229,7 +235,7 @@ impl Leg {
         Self {
             id,
             serial,
-            is_trunk: spec.role == Role::Trunk,
+            is_trunk: carries_many_talkers(&spec),
             paths: Paths::new(&spec),
             spec,
             keys,
@@ -243,6 +249,11 @@ impl Leg {
             sent: 0,
             problems: Problems::default(),
         }
+    }
+
+    /// The far end is a relay like this one, which tells members apart by what we add.
+    pub fn is_relay(&self) -> bool {
+        self.spec.role == Role::Trunk
     }
 
     pub fn is_multicast(&self) -> bool {

@@ -148,7 +148,7 @@ impl Leg {
         if scheme != Scheme::PerTalker {
             return Ok(key.derivation(scheme.cs_id(), None));
         }
-        let salt = if self.is_trunk {
+        let salt = if self.is_trunk && claimed.is_some() {
             claimed
         } else {
             self.spec.user.as_ref().and_then(|user| key.user_salt(user))

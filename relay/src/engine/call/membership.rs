@@ -10,7 +10,7 @@ use mcx_link::{CallSpec, LegId, LegSpec};
 use super::Call;
 use super::audience::Listener;
 use super::floor::Floor;
-use super::leg::{Leg, LegIndex, LegKeys};
+use super::leg::{Leg, LegIndex, LegKeys, Paths, carries_many_talkers};
 use crate::engine::Channel;
 use crate::engine::context::Context;
 
@@ -165,8 +165,12 @@ impl Call {
         }
         let leg = &mut self.legs[index];
         let was_multicast = leg.is_multicast();
-        leg.paths.signal(&spec);
-        leg.is_trunk = spec.role == mcx_link::Role::Trunk;
+        if same_sender {
+            leg.paths.signal(&spec);
+        } else {
+            leg.paths = Paths::new(&spec);
+        }
+        leg.is_trunk = carries_many_talkers(&spec);
         (leg.keys, leg.spec) = (keys, spec);
         // The suite or CS ID may have changed under a key that has not.
         leg.ciphers.retain(|_| false);

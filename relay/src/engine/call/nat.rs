@@ -81,7 +81,7 @@ impl Call {
                 .map_err(|fault| fault.reason.into());
         }
         let (mut unconfirmed, mut last_unconfirmed) = (0, None);
-        let mut fault = DropReason::UnknownSource;
+        let (mut movable, mut fault) = (0, DropReason::UnknownSource);
         let near = self.directory.near(from.ip()).len();
         for position in 0..near {
             let now = cx.now.monotonic;
@@ -93,9 +93,16 @@ impl Call {
             let index = self.directory.near(from.ip())[position];
             let leg = &self.legs[index];
             let content = leg.classify(channel, packet);
+            if leg.paths.current(channel) == Some(from) {
+                // Its address was another leg's when it came, and is free now.
+                self.directory.remove(index, leg);
+                self.directory.add(index, leg);
+                return self.receive_from(cx, scratch, index, channel, packet);
+            }
             if !leg.may_move(channel) {
                 continue;
             }
+            movable += 1;
             if !leg.can_authenticate(content) {
                 if !leg.paths.by_channel[channel as usize].confirmed {
                     (unconfirmed, last_unconfirmed) = (unconfirmed + 1, Some(index));
@@ -111,9 +118,14 @@ impl Call {
                 }
             }
         }
-        match last_unconfirmed
-            .filter(|&index| unconfirmed == 1 && self.legs[index].takes_on_trust(stray))
-        {
+        // Once an address is learnt, a new one could as well be that of a neighbour at this NAT.
+        let is_plausible = |leg: &Leg| {
+            let is_first = leg.paths.by_channel[channel as usize]
+                .learnt
+                .is_none_or(|learnt| learnt.ip() != from.ip());
+            unconfirmed == 1 && (is_first || movable == 1) && leg.takes_on_trust(stray)
+        };
+        match last_unconfirmed.filter(|&index| is_plausible(&self.legs[index])) {
             Some(index) => {
                 self.move_leg(cx, index, stray, false)?;
                 let result = self.receive_from(cx, scratch, index, channel, packet);
@@ -251,20 +263,21 @@ impl Call {
             return Err(DropReason::RateLimited.into());
         }
         self.directory.remove(index, leg);
-        if proves_ip
-            && leg.paths.proven_ip.replace(ip) != Some(ip)
-            && leg.spec.nat == NatPolicy::Follow
-        {
-            // The client has moved, and its other addresses are in doubt.
-            let is_elsewhere =
-                |address: Option<SocketAddr>| address.is_some_and(|address| address.ip() != ip);
+        let was_confirmed = leg.paths.by_channel[stray.channel as usize].confirmed;
+        if proves_ip {
+            leg.paths.proven_ip = Some(ip);
+            // If the client has moved or its NAT has forgotten it, its other addresses are in doubt.
             for path in leg
                 .paths
                 .by_channel
                 .iter_mut()
-                .filter(|path| is_elsewhere(path.learnt.or(path.signalled)))
+                .filter(|_| leg.spec.nat == NatPolicy::Follow)
             {
-                path.confirmed = false;
+                let is_elsewhere = path
+                    .learnt
+                    .or(path.signalled)
+                    .is_some_and(|address| address.ip() != ip);
+                path.confirmed &= !(was_confirmed || is_elsewhere);
             }
         }
         let path = &mut leg.paths.by_channel[stray.channel as usize];

@@ -90,6 +90,7 @@ impl Call {
         bytes: &[u8],
         accepted: AcceptedMedia,
     ) {
+        scratch.sealed_under.clear();
         let own_place = self.legs[talker].place;
         let stream = self.legs[talker].streams[accepted.stream].1.serial;
         let mut routes_left = self.audience.routes.len();
@@ -176,17 +177,21 @@ fn prepare(
     let sealer = route
         .sealers
         .get(source.stream, key.tag, || derive(cx, &key, keyed, source));
-    (cx.marks.seal(
-        &mut sealer.nonces,
-        index.get(),
-        source.leg.keys.talker.holder(),
-        cx.now.wall,
-    ))
-    .map_err(|reason| Fault {
-        reason,
-        key_id: key.id,
-        ssrc: Some(header.ssrc),
-    })?;
+    let holder = source.leg.keys.talker.holder();
+    match cx
+        .marks
+        .seal(&mut sealer.nonces, index.get(), holder, cx.now.wall)
+    {
+        Ok(()) => scratch.sealed_under.push(sealer.nonces.id),
+        Err(_) if scratch.sealed_under.contains(&sealer.nonces.id) => {}
+        Err(reason) => {
+            return Err(Fault {
+                reason,
+                key_id: key.id,
+                ssrc: Some(header.ssrc),
+            });
+        }
+    }
     scratch.sealed.fill(&scratch.plain[..len]);
     let sealed_len = sealer
         .key

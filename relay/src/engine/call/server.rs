@@ -334,12 +334,17 @@ impl Call {
                     outcome = outcome.or(Err(DropReason::Malformed));
                     continue;
                 };
+                let (sender, now) = (&mut call.legs[leg], cx.now.monotonic);
+                let rate = cx.rates(sender.is_trunk).floor_requests;
+                if message.kind == Kind::Request && !sender.budgets.floor_requests.take(rate, now) {
+                    outcome = Err(DropReason::RateLimited);
+                    break;
+                }
                 let id = if call.legs[leg].is_trunk {
                     arbiter.remote(call, cx, leg, &message)
                 } else {
                     local(leg)
                 };
-                let now = cx.now.monotonic;
                 arbiter.server.on_message(
                     id,
                     &message,

@@ -89,7 +89,7 @@ impl MarkId {
 /// A mark and where it was last seen.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Mark {
-    id: MarkId,
+    pub id: MarkId,
     at: usize,
 }
 
@@ -243,12 +243,12 @@ impl Marks {
             .map(|(at, _)| at)
     }
 
-    /// Uses an empty slot, else the idlest mark that nothing was sealed under, else the idlest.
+    /// Uses an empty slot, else that of the idlest mark that need not be kept.
     fn add(&self, id: MarkId, second: u32) -> Option<usize> {
         let expendable = |(at, slot): (usize, &[AtomicU64])| match last_use(slot, second) {
-            _ if slot[ID].load(Relaxed) == 0 => Some(((2, 0), at)),
-            (0, idle @ KEEP_RECEIVED_SECS..) => Some(((1, idle), at)),
-            (_, idle @ KEEP_SEALED_SECS..) => Some(((0, idle), at)),
+            _ if slot[ID].load(Relaxed) == 0 => Some((u32::MAX, at)),
+            (0, idle @ KEEP_RECEIVED_SECS..) => Some((idle, at)),
+            (_, idle @ KEEP_SEALED_SECS..) => Some((idle, at)),
             _ => None,
         };
         let (_, at) = self.slots(id).filter_map(expendable).max()?;
