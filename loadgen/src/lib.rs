@@ -10,6 +10,7 @@ pub mod interrupt;
 pub mod lab;
 mod protection;
 pub mod scenario;
+mod services;
 mod speech;
 pub mod text;
 pub mod traffic;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use clap::{Subcommand, ValueEnum, value_parser};
 
 use crate::scenario::{Calls, Churn, Keying};
+use crate::services::{gktp, kms};
 use crate::speech::{MAX_PAYLOAD, MIN_PAYLOAD, USUAL_PAYLOAD};
 use crate::traffic::Load;
 
@@ -25,6 +26,10 @@ pub(super) enum Command {
         /// Where to write it; made if it is missing
         folder: PathBuf,
     },
+    /// For tests only: serve the lab's KMS over HTTPS, giving anybody's keys for one token
+    Kms(kms::Args),
+    /// For tests only: print a GKTP document with a new GMK and MKFC, for POST /v1/documents
+    Gktp(gktp::Args),
     /// Run calls for a while, and report rate, loss and delays
     Run {
         /// How long to run

@@ -15,6 +15,7 @@ use self::args::{Command, Common};
 use crate::capacity::Search;
 use crate::interrupt;
 use crate::scenario::{CALLS_INSPECTED, Outcome, Scenario};
+use crate::services::{gktp, kms};
 use crate::text::{Progress, count, say, time};
 use crate::traffic::{Load, Packets};
 
@@ -25,6 +26,8 @@ const SPEECH_RATE: f64 = 50.0;
 pub fn run(args: Args) -> Result<()> {
     match args.command {
         Command::Init { folder } => target::init(&folder),
+        Command::Kms(args) => kms::run(&args),
+        Command::Gktp(args) => gktp::run(&args),
         Command::Run {
             seconds,
             rate,

@@ -10,7 +10,10 @@ use mcx_documents::kms::{self, Secret, Validity};
 use mcx_mikey::{
     KeyParameters, KeySet, LabKms, Layout, MessageBuilder, Recipient, Signer, Timestamp,
 };
+use rand::SeedableRng;
+use rand::rngs::StdRng;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
 use super::Key;
@@ -141,11 +144,36 @@ impl Lab {
         Ok(message.build(&signer, &self.server, rng)?)
     }
 
+    /// The I_MESSAGE in which the group manager hands a key to any `recipient`.
+    pub(crate) fn manager_message(
+        &self,
+        key: &Key,
+        parameters: KeyParameters,
+        recipient: &str,
+    ) -> Result<Vec<u8>> {
+        let recipient = self.kms.identity(recipient, self.period_number)?;
+        let message = Self::message(key).parameters(parameters, Layout::default());
+        Ok(message.build(&self.manager, &recipient.recipient(), &mut rand::rng())?)
+    }
+
+    /// The keys of `user` at `time`. Asking again gives the same, so a client sees no change.
+    pub(crate) fn key_set(&self, user: &str, time: Timestamp) -> Result<kms::KeySet> {
+        let period_number = self.kms.certificate().period_number(time);
+        let uid = self.kms.identity(user, period_number)?.uid();
+        let seed = Sha256::new_with_prefix(&self.secrets.seed).chain_update(uid.0);
+        let rng = &mut StdRng::from_seed(seed.finalize().into());
+        Ok(key_set_document(&self.kms.issue(
+            user,
+            period_number,
+            rng,
+        )?))
+    }
+
     fn message(key: &Key) -> MessageBuilder {
         MessageBuilder::new(key.id, &key.secret, &key.rand, now())
     }
 
-    fn certificate_document(&self) -> kms::Certificate {
+    pub(crate) fn certificate_document(&self) -> kms::Certificate {
         let certificate = self.kms.certificate();
         kms::Certificate {
             role: kms::Role::Root,

@@ -37,4 +37,4 @@ pub use key::Key;
 pub use kms::Lab;
 pub use process::Process;
 pub use radio::{FloorMessage, Heard, Radio};
-pub(crate) use settings::{KEYCTL_FILE, RELAY_FILE, Settings, TOKEN_FILE, trust};
+pub(crate) use settings::{KEYCTL_FILE, RELAY_FILE, Settings, TOKEN_FILE, trust, write_private};
