@@ -20,6 +20,8 @@ pub enum ErrorKind {
     Signature,
     /// No transport key opens a wrapped key.
     KeyWrap,
+    /// Encrypted content does not authenticate.
+    Decryption,
 }
 
 /// A refusal, with its line and element where it has them. It never quotes key material.

@@ -19,6 +19,7 @@ mod error;
 pub mod gms;
 pub mod kms;
 pub mod multipart;
+pub mod protection;
 mod text;
 mod xml;
 

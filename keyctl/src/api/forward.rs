@@ -72,7 +72,9 @@ pub async fn dispatch(
 
 /// Without a quorum, what changes no record is answered from what this node last saw.
 async fn catch_up(node: &Node, method: &Method, path: &str) -> Result<(), Problem> {
-    let stores_nothing = method.is_safe() || (method == Method::POST && path.ends_with("/floor"));
+    let protects_xml = path.starts_with("/v1/keys/") && path.contains("/xml/");
+    let stores_nothing =
+        method.is_safe() || protects_xml || (method == Method::POST && path.ends_with("/floor"));
     match node.catch_up().await {
         Err(problem) if problem.cause == Cause::NoQuorum && stores_nothing => Ok(()),
         result => result,

@@ -17,6 +17,7 @@ mod oidc;
 mod sdp;
 mod status;
 mod views;
+mod xml;
 
 use std::sync::Arc;
 
@@ -94,6 +95,10 @@ pub fn router(app: Arc<App>) -> Router {
         .routes(routes!(keys::list_keys, issue::generate_key, keys::log_off))
         .routes(routes!(keys::put_key, keys::get_key, keys::revoke_key))
         .routes(routes!(issue::issue_messages))
+        .routes(routes!(xml::encrypt_xml))
+        .routes(routes!(xml::decrypt_xml))
+        .routes(routes!(xml::sign_xml))
+        .routes(routes!(xml::verify_xml))
         .routes(routes!(documents::post_documents))
         .routes(routes!(documents::get_group, documents::delete_group))
         .routes(routes!(events::read_events))

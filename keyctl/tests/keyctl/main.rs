@@ -11,3 +11,4 @@ mod link;
 mod mikey;
 mod store;
 mod support;
+mod xml;

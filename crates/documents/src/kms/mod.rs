@@ -5,8 +5,8 @@ mod key_set;
 mod request;
 mod response;
 mod secret;
-mod signature;
-mod transport;
+pub(crate) mod signature;
+pub(crate) mod transport;
 mod validity;
 
 pub use certificate::{Certificate, Role};

@@ -22,7 +22,7 @@ const C14N_11: &str = "http://www.w3.org/2006/12/xml-c14n11";
 const EXCLUSIVE_C14N: &str = "http://www.w3.org/2001/10/xml-exc-c14n";
 const ENVELOPED: &str = "http://www.w3.org/2000/09/xmldsig#enveloped-signature";
 const HMAC_SHA256: &str = "http://www.w3.org/2001/04/xmldsig-more#hmac-sha256";
-const SHA256: &str = "http://www.w3.org/2001/04/xmlenc#sha256";
+pub(crate) const SHA256: &str = "http://www.w3.org/2001/04/xmlenc#sha256";
 
 /// Below half of the hash, a truncated HMAC can be guessed (XML Signature 1.1 §4.4.2).
 const MAC_BITS: std::ops::RangeInclusive<usize> = 128..=256;
@@ -34,11 +34,13 @@ pub(super) const SIGNED_ID: (&str, &str) = ("Id", "xmldoc");
 
 /// Which element of a document that we write carries [`SIGNED_ID`].
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Form {
+pub(crate) enum Form {
     /// The root, which envelops the signature, as in the examples of annex D.
     Enveloped,
     /// The content, which stands beside the signature, as in TS 36.579-1 5.5.4.10.8.
     Beside,
+    /// None: the content is another MIME body (9.3.5).
+    Detached,
 }
 
 /// Writes `content` and its signature inside a root element called `root`.
@@ -55,11 +57,12 @@ pub(super) fn sign(
         ("xmlns:xsi", "http://www.w3.org/2001/XMLSchema-instance"),
     ];
     attributes.extend((form == Form::Enveloped).then_some(SIGNED_ID));
+    let uri = format!("#{}", SIGNED_ID.1);
     let document = |digest: &[u8], mac: &[u8]| {
         let mut out = Writer::document();
         out.element(root, &attributes, |out| {
             content(out);
-            write_signature(out, form, digest, mac, &key.name);
+            write_signature(out, form, &uri, digest, mac, &key.name);
         });
         out.finish()
     };
@@ -74,24 +77,31 @@ pub(super) fn sign(
     Ok(document(&digest, &mac.finalize().into_bytes()).to_string())
 }
 
-fn write_signature(out: &mut Writer, form: Form, digest: &[u8], mac: &[u8], key_name: &str) {
+pub(crate) fn write_signature(
+    out: &mut Writer,
+    form: Form,
+    uri: &str,
+    digest: &[u8],
+    mac: &[u8],
+    key_name: &str,
+) {
+    let c14n = match form {
+        Form::Detached => &format!("{EXCLUSIVE_C14N}#"),
+        _ => C14N,
+    };
     let method =
         |out: &mut Writer, name, algorithm| out.leaf(name, &[("Algorithm", algorithm)], "");
     out.element("Signature", &[("xmlns", XMLDSIG)], |out| {
         out.element("SignedInfo", &[], |out| {
-            method(out, "CanonicalizationMethod", C14N);
+            method(out, "CanonicalizationMethod", c14n);
             method(out, "SignatureMethod", HMAC_SHA256);
-            out.element(
-                "Reference",
-                &[("URI", &format!("#{}", SIGNED_ID.1))],
-                |out| {
-                    if form == Form::Enveloped {
-                        out.element("Transforms", &[], |out| method(out, "Transform", ENVELOPED));
-                    }
-                    method(out, "DigestMethod", SHA256);
-                    out.value("DigestValue", BASE64_STANDARD.encode(digest));
-                },
-            );
+            out.element("Reference", &[("URI", uri)], |out| {
+                if form == Form::Enveloped {
+                    out.element("Transforms", &[], |out| method(out, "Transform", ENVELOPED));
+                }
+                method(out, "DigestMethod", SHA256);
+                out.value("DigestValue", BASE64_STANDARD.encode(digest));
+            });
         });
         out.value("SignatureValue", BASE64_STANDARD.encode(mac));
         out.element("KeyInfo", &[], |out| out.value("KeyName", key_name));
@@ -115,7 +125,7 @@ pub(super) fn verify<'k>(
     Ok(key)
 }
 
-struct Signature<'a> {
+pub(crate) struct Signature<'a> {
     root: Element<'a>,
     content: Element<'a>,
     element: Element<'a>,
@@ -141,11 +151,21 @@ impl<'a> Signature<'a> {
         })
     }
 
-    fn reference(&self) -> Result<Element<'a>, Error> {
+    /// One whose content is not in its document.
+    pub fn detached(element: Element<'a>) -> Result<Self, Error> {
+        Ok(Self {
+            root: element,
+            content: element,
+            element,
+            info: element.required("SignedInfo")?,
+        })
+    }
+
+    pub fn reference(&self) -> Result<Element<'a>, Error> {
         self.info.required("Reference")
     }
 
-    fn canonical_info(&self) -> Result<String, Error> {
+    pub fn canonical_info(&self) -> Result<String, Error> {
         if self.info.source_length() > MAX_SIGNED_INFO {
             let cause = format!("is longer than {MAX_SIGNED_INFO} bytes");
             return Err(self.info.error(ErrorKind::Limit, cause));
@@ -153,7 +173,8 @@ impl<'a> Signature<'a> {
         canonical_form(self.info.required("CanonicalizationMethod")?)?.of(self.info)
     }
 
-    fn signer<'k>(&self, keys: &'k [TransportKey], user: &str) -> Result<&'k TransportKey, Error> {
+    /// The `SignatureValue`, if its method and length will do.
+    pub fn mac(&self) -> Result<Vec<u8>, Error> {
         let method = self.info.required("SignatureMethod")?;
         expect_algorithm(method, HMAC_SHA256)?;
         let bits = method
@@ -169,7 +190,11 @@ impl<'a> Signature<'a> {
         if 8 * mac.len() < bits {
             return Err(refusal(value, format!("is shorter than {bits} bits")));
         }
-        let info = self.canonical_info()?;
+        Ok(mac.to_vec())
+    }
+
+    fn signer<'k>(&self, keys: &'k [TransportKey], user: &str) -> Result<&'k TransportKey, Error> {
+        let (mac, info) = (self.mac()?, self.canonical_info()?);
         let matches = |key| {
             hmac_sha256(&key)
                 .chain_update(&info)
@@ -239,7 +264,7 @@ impl<'a> Signature<'a> {
     }
 }
 
-fn canonical_form(method: Element) -> Result<Canonical, Error> {
+pub(crate) fn canonical_form(method: Element) -> Result<Canonical, Error> {
     let algorithm = method.attribute("Algorithm").unwrap_or_default();
     let (name, variant) = algorithm.split_once('#').unwrap_or((algorithm, ""));
     let exclusive = match (name, variant) {
@@ -261,7 +286,7 @@ fn canonical_form(method: Element) -> Result<Canonical, Error> {
     })
 }
 
-fn expect_algorithm(method: Element, algorithm: &str) -> Result<(), Error> {
+pub(crate) fn expect_algorithm(method: Element, algorithm: &str) -> Result<(), Error> {
     if method.attribute("Algorithm") != Some(algorithm) {
         return Err(unsupported(method));
     }
@@ -276,6 +301,6 @@ fn unsupported(method: Element) -> Error {
     )
 }
 
-fn refusal(element: Element, cause: impl Into<String>) -> Error {
+pub(crate) fn refusal(element: Element, cause: impl Into<String>) -> Error {
     element.error(ErrorKind::Signature, cause)
 }

@@ -12,9 +12,9 @@ use crate::error::excerpt;
 use crate::xml::{Element, Writer, decode_base64};
 use crate::{Error, ErrorKind};
 
-const XMLENC: &str = "http://www.w3.org/2001/04/xmlenc#";
+pub(crate) const XMLENC: &str = "http://www.w3.org/2001/04/xmlenc#";
 const KW_AES256: &str = "http://www.w3.org/2001/04/xmlenc#kw-aes256";
-pub(super) const XMLDSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
+pub(crate) const XMLDSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
 
 /// RFC 3394 works on blocks of this size, and adds one.
 const BLOCK: usize = 8;
@@ -33,7 +33,7 @@ pub struct TransportKey {
 
 /// The function codes of F.1.4.
 #[derive(Clone, Copy)]
-pub(super) enum Purpose {
+pub(crate) enum Purpose {
     Confidentiality = 0x51,
     Integrity = 0x52,
 }
@@ -62,13 +62,7 @@ impl TransportKey {
     }
 
     fn derived(&self, purpose: Purpose, user: &str) -> Secret<32> {
-        let mut mac = hmac_sha256(&self.key);
-        mac.update(&[purpose as u8]);
-        for parameter in [user.as_bytes(), &self.id()] {
-            mac.update(parameter);
-            mac.update(&(parameter.len() as u16).to_be_bytes());
-        }
-        Secret::new(&Zeroizing::new(mac.finalize().into_bytes().into()))
+        derive_key(&self.key, purpose, user, &self.id())
     }
 
     /// The four bytes of the TrK-ID if the name spells them, or else the name itself.
@@ -83,7 +77,23 @@ impl TransportKey {
     }
 }
 
-pub(super) fn hmac_sha256(key: &Secret<32>) -> Hmac<Sha256> {
+/// The KDF of F.1.4.
+pub(crate) fn derive_key<const N: usize>(
+    key: &Secret<N>,
+    purpose: Purpose,
+    user: &str,
+    id: &[u8],
+) -> Secret<32> {
+    let mut mac = hmac_sha256(key);
+    mac.update(&[purpose as u8]);
+    for parameter in [user.as_bytes(), id] {
+        mac.update(parameter);
+        mac.update(&(parameter.len() as u16).to_be_bytes());
+    }
+    Secret::new(&Zeroizing::new(mac.finalize().into_bytes().into()))
+}
+
+pub(crate) fn hmac_sha256<const N: usize>(key: &Secret<N>) -> Hmac<Sha256> {
     Hmac::new_from_slice(key.expose()).expect("HMAC takes a key of any length")
 }
 

@@ -2,6 +2,8 @@
 
 use zeroize::Zeroizing;
 
+pub(super) const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
+
 type Attributes<'a> = &'a [(&'a str, &'a str)];
 
 /// What it holds is wiped on drop and when it grows, since it may be keys.
@@ -12,9 +14,14 @@ pub(crate) struct Writer {
 
 impl Writer {
     pub fn document() -> Self {
-        let declaration = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
+        let mut out = Self::fragment();
+        out.push(&[DECLARATION]);
+        out
+    }
+
+    pub fn fragment() -> Self {
         Self {
-            text: Zeroizing::new(declaration.to_owned()),
+            text: Zeroizing::default(),
             depth: 0,
         }
     }

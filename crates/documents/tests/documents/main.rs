@@ -3,6 +3,7 @@ mod kms;
 mod mutations;
 mod notifications;
 mod parts;
+mod protection;
 mod samples;
 mod signed;
 mod text;
