@@ -8,6 +8,7 @@ mod crashes;
 mod diagnosis;
 mod floor;
 mod host;
+mod kms;
 mod lab;
 mod libsrtp;
 mod lifecycle;

@@ -8,7 +8,7 @@ use reqwest::Method;
 use reqwest::blocking::RequestBuilder;
 use serde_json::Value;
 
-use crate::mock::{MockKms, Server, now};
+use super::mock::{MockKms, Server, now};
 
 pub const MCX: &str = env!("CARGO_BIN_EXE_mcx");
 pub const SERVER: &str = "sip:mcptt.example.org";

@@ -6,8 +6,8 @@ use mcx_loadgen::lab::Api;
 use reqwest::Method;
 use serde_json::json;
 
-use crate::mock::{Issuer, MockKms, now};
-use crate::site::*;
+use super::mock::{Issuer, MockKms, now};
+use super::site::*;
 
 fn start(issuer: &Issuer, more: &str) -> Site {
     let secret = issuer.server.file("secret", "hush");

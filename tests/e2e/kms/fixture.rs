@@ -12,8 +12,8 @@ use mcx_mikey::{MessageBuilder, Timestamp};
 use reqwest::Method;
 use serde_json::{Map, Value, json};
 
-use crate::mock::{Issuer, MockKms, Reply, now};
-use crate::site::*;
+use super::mock::{Issuer, MockKms, Reply, now};
+use super::site::*;
 
 const FILES: [&str; 2] = ["store.redb", "store.key"];
 const KINDS: [&str; 7] = [

@@ -8,8 +8,8 @@ use mcx_loadgen::lab::{Key, Radio};
 use mcx_mikey::{Keyring, LabKms, Timestamp};
 use serde_json::json;
 
-use crate::mock::{MockKms, Reply, certificate, now};
-use crate::site::*;
+use super::mock::{MockKms, Reply, certificate, now};
+use super::site::*;
 
 #[test]
 fn changes_of_key_period_under_load_lose_no_packet_and_no_upload() {
