@@ -146,7 +146,7 @@ fn complete(mut description: openapi::OpenApi) -> String {
     components.add_security_scheme("token", SecurityScheme::Http(bearer));
     let content = ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem")));
     let refusal = ResponseBuilder::new()
-        .description("A refusal. Nothing was changed.")
+        .description("A refusal. Nothing was changed, unless it is unconfirmed or call-moving.")
         .content("application/problem+json", content.build())
         .build();
     for path in description.paths.paths.values_mut() {

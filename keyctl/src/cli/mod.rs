@@ -46,7 +46,7 @@ pub enum Command {
     Login(Login),
     /// Explain the streams in a packet capture, and decrypt it.
     Capture(Capture),
-    /// Back up the store, restore it, or change its key.
+    /// Back up the store, restore it, change its key, or move it into etcd.
     #[command(subcommand)]
     Store(store::Store),
     /// Watch calls, talkers, rates and drops.
