@@ -62,19 +62,13 @@ impl QueueInfo {
     pub const NOT_QUEUED: u8 = 254;
 }
 
-/// Who sent a Floor Ack.
+/// Who sent a Floor Ack: 0 is a client, 1 the participating function, and 3 a non-controlling one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Source(pub u16);
 
 impl Source {
-    /// A client.
-    pub const PARTICIPANT: Self = Self(0);
-    /// The participating function.
-    pub const PARTICIPATING: Self = Self(1);
     /// The controlling function.
     pub const CONTROLLING: Self = Self(2);
-    /// A non-controlling function.
-    pub const NON_CONTROLLING: Self = Self(3);
 }
 
 /// Why the server denies a request (§8.2.6.2). `as u16` gives the Reject Cause.

@@ -18,7 +18,6 @@ impl ErrorNumber {
     pub const INVALID_PRF: Self = Self(2);
     pub const INVALID_ID: Self = Self(7);
     pub const INVALID_CERTIFICATE: Self = Self(8);
-    pub const INVALID_POLICY: Self = Self(9);
     pub const INVALID_POLICY_PARAMETER: Self = Self(10);
     pub const INVALID_DATA_TYPE: Self = Self(11);
     pub const UNSPECIFIED: Self = Self(12);

@@ -25,7 +25,9 @@ pub(crate) fn valid_uri(uri: &str) -> bool {
 pub struct Uid(pub [u8; 32]);
 
 impl Uid {
-    pub(crate) fn derive(uri: &str, kms: &str, period: u64, offset: u64, number: u64) -> Self {
+    /// That of `uri` at the KMS named `kms`, in period `number` of those that `period` and
+    /// `offset` lay out. Where there is a certificate, [`Identity::new`] takes them from it.
+    pub fn derive(uri: &str, kms: &str, period: u64, offset: u64, number: u64) -> Self {
         let mut hash = Sha256::new_with_prefix([0]);
         let mut parameter = |bytes: &[u8]| {
             hash.update(bytes);

@@ -2,7 +2,8 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-const SECONDS_1900_TO_1970: u64 = 2_208_988_800;
+/// From the start of NTP time, by which timestamps and key periods count, to that of Unix time.
+pub const SECONDS_1900_TO_1970: u64 = 2_208_988_800;
 
 /// A 64-bit NTP time (RFC 3830 §6.6). Its seconds wrap in 2036; it is read as 1968 to 2104.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

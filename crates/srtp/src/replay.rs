@@ -13,7 +13,7 @@ pub struct ReplayWindow {
 
 impl ReplayWindow {
     /// A window that takes every index below `next` as received.
-    pub fn starting_at(next: u64) -> Self {
+    fn starting_at(next: u64) -> Self {
         Self {
             next,
             seen: if next == 0 { 0 } else { u128::MAX },

@@ -12,8 +12,6 @@ use mcx_mikey::{KeySet, Keyring, KmsCertificate};
 use crate::error::quoted;
 use crate::{Error, ErrorKind, KmsSettings};
 
-const SECONDS_1900_TO_1970: i128 = 2_208_988_800;
-
 /// Everything that the KMS gave us, validated. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Credentials {
@@ -213,9 +211,10 @@ pub(super) fn period(set: &document::KeySet, kms: &KmsCertificate) -> Range<i64>
     let length = period_length(kms);
     let count = i128::from(set.period_number) * i128::from(length) + i128::from(kms.offset());
     // Some servers count from 1970. Read from 1900, their periods would end before 1970.
-    let start = match count + i128::from(length) <= SECONDS_1900_TO_1970 {
+    let unix_epoch = i128::from(mcx_mikey::SECONDS_1900_TO_1970);
+    let start = match count + i128::from(length) <= unix_epoch {
         true => count,
-        false => count - SECONDS_1900_TO_1970,
+        false => count - unix_epoch,
     };
     let start = i64::try_from(start).unwrap_or(i64::MAX);
     start..start.saturating_add(length)

@@ -21,9 +21,6 @@ use crate::files;
 use crate::settings::Settings;
 use crate::time::SECOND;
 
-/// From 1900, where key periods are counted from, to 1970.
-const NTP_TO_UNIX: u64 = 2_208_988_800;
-
 /// Never changes: new certificates or key sets make a new one, which takes this one's place.
 #[derive(Default)]
 pub struct Identities {
@@ -141,7 +138,7 @@ impl Identities {
             let since_offset = number.saturating_add(1).saturating_mul(kms.period());
             let since_1900 = since_offset.saturating_add(kms.offset());
             since_1900
-                .saturating_sub(NTP_TO_UNIX)
+                .saturating_sub(mcx_mikey::SECONDS_1900_TO_1970)
                 .saturating_mul(SECOND)
         };
         let last_of = |uri| {

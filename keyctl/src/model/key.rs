@@ -2,8 +2,8 @@
 
 use mcx_keys::{CsId, KeyId, KeyType, Rand, Tgk};
 use mcx_link::{KeyMaterial, KeyTag, UnixMillis, Withdrawn};
+use mcx_mikey::Uid;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 
 use super::Uri;
@@ -215,19 +215,7 @@ impl UidScheme {
     /// The UID of `uri` in each of the periods. It needs no certificate, since a stored key
     /// outlives the one that verified it.
     pub fn uids(&self, uri: &str) -> impl Iterator<Item = [u8; 32]> {
-        let shortest = |n: &u64| n.to_be_bytes()[n.max(&1).leading_zeros() as usize / 8..].to_vec();
-        self.numbers.iter().map(move |number| {
-            let texts = ["MIKEY-SAKKE-UID", uri, &self.kms].map(Vec::from);
-            let integers = [&self.period, &self.offset, number].map(shortest);
-            let add = |hash: Sha256, part: &Vec<u8>| {
-                let len = (part.len() as u16).to_be_bytes();
-                hash.chain_update(part).chain_update(len)
-            };
-            let parts = texts.iter().chain(&integers);
-            parts
-                .fold(Sha256::new_with_prefix([0]), add)
-                .finalize()
-                .into()
-        })
+        let uid = move |&number| Uid::derive(uri, &self.kms, self.period, self.offset, number).0;
+        self.numbers.iter().map(uid)
     }
 }

@@ -126,7 +126,7 @@ impl Api {
     }
 
     /// Provisions a CSK without MIKEY.
-    pub fn put_client_key(&self, key: &Key, user: &str) -> Result<Value> {
+    pub(crate) fn put_client_key(&self, key: &Key, user: &str) -> Result<Value> {
         let body = json!({ "key": key.secret, "rand": key.rand, "user": user });
         self.put(&format!("/v1/keys/{}", key.id), &body)
     }

@@ -123,7 +123,7 @@ impl Deployment {
     }
 
     /// Where the relay serves `/metrics`, `/healthz` and `/readyz`.
-    pub fn relay_url(&self) -> &str {
+    pub(crate) fn relay_url(&self) -> &str {
         self.relay_http.url()
     }
 

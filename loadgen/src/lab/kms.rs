@@ -25,7 +25,6 @@ pub(super) const KMS_FILES: [&str; 2] = ["kms-init.xml", "kms-keyprov.xml"];
 const KMS_URI: &str = "kms.lab.example.org";
 const DAY: u64 = 86_400;
 const KEY_PERIOD: u64 = 366 * DAY;
-const SECONDS_1900_TO_1970: u64 = 2_208_988_800;
 
 #[derive(Serialize, Deserialize, ZeroizeOnDrop)]
 #[serde(deny_unknown_fields)]
@@ -87,7 +86,7 @@ impl Lab {
             age.is_some_and(|age| age < KEY_PERIOD),
             "the lab's keys are not valid today; make a new lab with `mcx loadgen init`"
         );
-        let offset = (secrets.valid_from + SECONDS_1900_TO_1970) % KEY_PERIOD;
+        let offset = (secrets.valid_from + mcx_mikey::SECONDS_1900_TO_1970) % KEY_PERIOD;
         let kms = LabKms::from_seed(KMS_URI, KEY_PERIOD, offset, &seed)?;
         let period_number = kms.certificate().period_number(now());
         Ok(Self {
