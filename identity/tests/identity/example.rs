@@ -12,7 +12,7 @@ fn the_example_settings_are_settings() {
     let lines = include_str!("../../../configs/keyctl.toml").lines();
     let ours = lines.skip_while(|line| *line != "#[kms]");
     let shown = ours
-        .take_while(|line| !line.starts_with('['))
+        .take_while(|line| *line != "#[cluster]")
         .filter_map(|line| line.strip_prefix('#'));
     let shown: Vec<_> = shown.filter(|line| !line.starts_with(' ')).collect();
     let Sections { kms, oidc } = toml::from_str(&shown.join("\n")).unwrap();
