@@ -14,7 +14,9 @@ use std::{fs, io};
 use anyhow::{Context, Result, bail};
 use io_uring::types::{BufRingEntry, Fixed};
 use io_uring::{IoUring, SubmissionQueue, Submitter, cqueue, opcode, squeue};
-use rustix::net::sockopt::{Ipv4PathMtuDiscovery, set_ip_mtu_discover, set_socket_recv_buffer_size};
+use rustix::net::sockopt::{
+    Ipv4PathMtuDiscovery, set_ip_mtu_discover, set_socket_recv_buffer_size,
+};
 use serde::{Deserialize, Serialize};
 use socket2::SockAddr;
 

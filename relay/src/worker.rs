@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, SystemTime};
 
@@ -11,9 +12,9 @@ use crossbeam::queue::ArrayQueue;
 use mcx_link::{CallId, CallSpec};
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::time::{ClockId, clock_gettime};
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
-use crate::engine::{CallSockets, Counter, Counters, Engine, Now, Outbox, Shared};
+use crate::engine::{CallSockets, Counter, Counters, Engine, Events, Now, Outbox, Shared};
 use crate::io::{Backend, Egress, Endpoints, MediaSocket};
 use crate::settings::Settings;
 
@@ -35,6 +36,29 @@ pub struct Vitals {
     pub cpu_ns: Counter,
 }
 
+/// How workers tell the control thread of events. It rings once, until it is armed again.
+#[derive(Default)]
+pub struct Doorbell {
+    armed: AtomicBool,
+    rung: Notify,
+}
+
+impl Doorbell {
+    pub fn arm(&self) {
+        self.armed.store(true, Ordering::SeqCst);
+    }
+
+    pub async fn rung(&self) {
+        self.rung.notified().await;
+    }
+
+    fn ring(&self) {
+        if self.armed.load(Ordering::Relaxed) && self.armed.swap(false, Ordering::SeqCst) {
+            self.rung.notify_one();
+        }
+    }
+}
+
 /// The control thread's end of a worker.
 pub struct WorkerHandle {
     commands: Arc<ArrayQueue<Command>>,
@@ -52,6 +76,7 @@ impl WorkerHandle {
         settings: &Settings,
         sockets: u32,
         shared: Shared,
+        doorbell: Arc<Doorbell>,
     ) -> Result<(Self, Option<io::Error>)> {
         let (commands, vitals) = (
             Arc::new(ArrayQueue::new(COMMAND_QUEUE)),
@@ -76,7 +101,8 @@ impl WorkerHandle {
                 backend = egress.wrap(backend, vitals.counters.clone());
             }
             let _ = started.send((backend.name(), refusal));
-            Worker::new(backend, shared, vitals).run(&commands)
+            let events = shared.events.clone();
+            Worker::new(backend, shared, vitals).run(&commands, &events, &doorbell)
         };
         let thread = thread::Builder::new()
             .name(format!("mcx-worker-{number}"))
@@ -175,7 +201,12 @@ impl Worker {
         }
     }
 
-    fn run(mut self, commands: &ArrayQueue<Command>) -> io::Result<()> {
+    fn run(
+        mut self,
+        commands: &ArrayQueue<Command>,
+        events: &Events,
+        doorbell: &Doorbell,
+    ) -> io::Result<()> {
         while !self.stopping {
             self.read_clocks();
             for command in std::iter::from_fn(|| commands.pop()).take(COMMANDS_PER_TURN) {
@@ -188,6 +219,9 @@ impl Worker {
                 self.engine.run_timers();
             }
             let has_looked = self.relay_batch()? && self.backend.send_finds_input();
+            if !events.is_empty() {
+                doorbell.ring();
+            }
             let is_busy = self.engine.has_output()
                 || self.backend.has_input()
                 || !commands.is_empty()

@@ -32,13 +32,6 @@ pub fn encode<T: Serialize>(message: &T) -> Result<Zeroizing<Vec<u8>>, FrameErro
     Ok(frame)
 }
 
-impl crate::Down {
-    /// [`encode`], compiled here with full optimisation whatever the caller's is.
-    pub fn to_frame(&self) -> Result<Zeroizing<Vec<u8>>, FrameError> {
-        encode(self)
-    }
-}
-
 /// A buffer that leaves no copy behind when it grows.
 struct Wiped(Zeroizing<Vec<u8>>);
 

@@ -99,7 +99,7 @@ impl Connection {
         ensure!(trusted, "it runs as user {uid}; see link.peer_uid");
         let (frames, outgoing) = mpsc::unbounded_channel();
         let version = mcx_link::VERSION;
-        frames.send(Down::Hello { version }.to_frame()?)?;
+        frames.send(mcx_link::encode(&Down::Hello { version })?)?;
         let connection = Arc::new(Self {
             frames,
             info: OnceLock::new(),
@@ -148,7 +148,7 @@ impl Connection {
         let mut shared = self.shared();
         shared.next_id += 1;
         let id = shared.next_id;
-        match (Down::Request { id, request }).to_frame() {
+        match mcx_link::encode(&Down::Request { id, request }) {
             Ok(frame) => {
                 if shared.closed.is_none() && self.frames.send(frame).is_ok() {
                     shared.waiting.insert(id, answer);

@@ -15,6 +15,8 @@ use crate::plan::{Change, upkeep};
 use crate::state::Write;
 use crate::store::Wanted;
 
+const RINGS_AT_ONCE: usize = 2048;
+
 /// How many legs of one call a restarted relay may refuse before the call is given up.
 const MAX_LEFT_OUT: usize = 64;
 
@@ -215,14 +217,21 @@ impl Engine {
         whole: bool,
         change: &mut Change,
     ) -> Result<(), Lost> {
-        let update = self.mirror.update(&self.state, rings, self.now);
-        // Without blocks speech still flows, and the relay asks for them until it has them.
-        let blocks = self.reserve(&update.wanted).unwrap_or_default();
         let (ours, gone): (Vec<_>, Vec<_>) = calls.into_iter().partition(|id| self.state.owns(id));
         let opening = (whole.then_some(Request::BeginSync).into_iter())
-            .chain(gone.into_iter().map(|id| Request::DeleteCall { id }))
-            .chain(update.into_requests(blocks));
-        let opening = Vec::from_iter(opening.map(|request| connection.request(request)));
+            .chain(gone.into_iter().map(|id| Request::DeleteCall { id }));
+        let mut opening = Vec::from_iter(opening.map(|request| connection.request(request)));
+        // In parts, so that the relay takes in one while the next is prepared.
+        for part in rings.chunks(RINGS_AT_ONCE) {
+            let update = self.mirror.update(&self.state, part, self.now);
+            // Without blocks speech still flows, and the relay asks for them until it has them.
+            let blocks = self.reserve(&update.wanted).unwrap_or_default();
+            opening.extend(
+                update
+                    .into_requests(blocks)
+                    .map(|request| connection.request(request)),
+            );
+        }
         let mut round = Vec::from_iter(ours.into_iter().map(|id| Restore {
             id,
             keep_ports: true,

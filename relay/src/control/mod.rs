@@ -30,10 +30,11 @@ use self::link::Session;
 use self::registry::Registry;
 use crate::Settings;
 use crate::engine::{Events, Marks, Shared};
-use crate::worker::WorkerHandle;
+use crate::worker::{Doorbell, WorkerHandle};
 
-/// How often events are passed on. Workers leave them in a queue and wake nobody.
-const EVENT_POLL: Duration = Duration::from_millis(20);
+/// Events are gathered for this long, so that a busy relay wakes its control thread seldom.
+const GATHER_EVENTS: Duration = Duration::from_millis(10);
+const IDLE_POLL: Duration = Duration::from_millis(500);
 const INDEX_REVIEW: Duration = Duration::from_secs(5);
 
 /// How the relay begins.
@@ -166,6 +167,7 @@ struct Relay {
     workers: Vec<WorkerHandle>,
     registry: Registry,
     events: Arc<Events>,
+    doorbell: Arc<Doorbell>,
     marks: Marks,
     marks_file: crate::io::FileId,
     /// When the marks were last exported.
@@ -190,10 +192,11 @@ impl Relay {
         };
         // Room for every port of both families, since an upgrade may bring calls from outside the range.
         let sockets = descriptors.min(2 << 16) as u32;
+        let doorbell = Arc::<Doorbell>::default();
         let (mut workers, mut refusal) = (Vec::new(), None);
         for number in 0..settings.media.workers.0 {
             let (worker, refused) =
-                WorkerHandle::spawn(number, &settings, sockets, shared.clone())?;
+                WorkerHandle::spawn(number, &settings, sockets, shared.clone(), doorbell.clone())?;
             workers.push(worker);
             refusal = refusal.or(refused);
         }
@@ -207,6 +210,7 @@ impl Relay {
             workers,
             registry,
             events: shared.events,
+            doorbell,
             marks: shared.marks,
             marks_file,
             exported: None,
@@ -229,15 +233,16 @@ impl Relay {
         );
         http::serve(listeners.http.try_clone()?, self.health.clone())?;
         notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
-        let mut poll = tokio::time::interval(EVENT_POLL);
+        let mut poll = tokio::time::interval(IDLE_POLL);
         poll.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut last_review = Instant::now();
+        let (mut last_review, doorbell) = (Instant::now(), self.doorbell.clone());
         while !self.is_done() {
             tokio::select! {
                 biased;
                 _ = signals.interrupt.recv() => break,
                 _ = signals.terminate.recv() => self.drain(),
                 _ = signals.hangup.recv() => handover::start_successor(&mut successor),
+                () = doorbell.rung() => poll.reset_after(GATHER_EVENTS),
                 _ = poll.tick() => {
                     self.pass_events();
                     if last_review.elapsed() >= INDEX_REVIEW {
@@ -327,6 +332,7 @@ impl Relay {
         {
             session.tell(Up::Event(event));
         }
+        self.doorbell.arm();
     }
 
     fn ask_for_indexes(&mut self, elapsed: Duration) {

@@ -170,6 +170,7 @@ impl Relay {
         for id in rings {
             self.put_ring(id, None).await?;
         }
+        self.doorbell.arm();
         tracing::info!(
             calls = self.registry.calls.len(),
             "reconciled with the sidecar"

@@ -94,6 +94,10 @@ impl Events {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
     pub fn pop(&self) -> Option<Event> {
         match self.lost.swap(0, Ordering::Relaxed) {
             0 => self.queue.pop(),
