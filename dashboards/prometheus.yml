@@ -1,4 +1,5 @@
 # For a Prometheus on the relay's host. The McxDown alert goes by these two job names.
+# With another api.listen, or with TLS, change the second target and add its scheme.
 global:
   scrape_interval: 10s
   evaluation_interval: 10s

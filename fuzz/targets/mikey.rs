@@ -17,9 +17,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     if let [lab::SIGN_AGAIN, message @ ..] = data {
         let (client, server) = &*PARTIES;
         if let Some(signed) = fuzzing::sign_again(message, client, &mut lab::rng()) {
-            let _ = server
-                .open(&signed, [])
-                .map(|opened| opened.policy().map(|policy| policy.check()));
+            let _ = server.open(&signed, []);
         }
     } else if let Ok(message) = decode(data) {
         // Without keys, opening ends after parsing, and so is quick.

@@ -26,7 +26,7 @@ pub fn catch() {
     }
 }
 
-pub fn requested() -> bool {
+pub(crate) fn requested() -> bool {
     REQUESTED.load(Ordering::Relaxed)
 }
 

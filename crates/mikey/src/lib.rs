@@ -64,6 +64,6 @@ pub use key_set::{KeySet, Signer};
 pub use keyring::Keyring;
 pub use lab::LabKms;
 pub use opened::{Opened, Party};
-pub use policy::{SecurityPolicy, UnsupportedPolicy};
+pub use policy::SecurityPolicy;
 pub use timestamp::{SECONDS_1900_TO_1970, Timestamp};
 pub use wire::{GenericSession, MAX_MESSAGE_LEN, SessionMap, SrtpSession};

@@ -28,24 +28,13 @@ pub struct Opened {
     /// Whom the message is for. `None` only for a hidden and unknown responder under SAKKE-to-self.
     pub responder_uri: Option<String>,
     pub sessions: SessionMap,
-    /// Every SP payload; see [`Self::policy`].
+    /// Every SP payload. Products send policies that no session uses, and the group profile with
+    /// a PCK or CSK, so take no framing from one.
     pub policies: Vec<SecurityPolicy>,
     pub parameters: Option<KeyParameters>,
     /// The V bit: the initiator asks for an acknowledgement.
     pub wants_verification: bool,
     pub deviations: Vec<Deviation>,
-}
-
-impl Opened {
-    /// The policy that a crypto session refers to; of several, the first that we support.
-    ///
-    /// `None` means that the default profile applies. Products send policies that no session
-    /// uses, and the group profile with a PCK or CSK, so take no framing from one without need.
-    pub fn policy(&self) -> Option<&SecurityPolicy> {
-        let used = |policy: &&SecurityPolicy| self.sessions.uses_policy(policy.number);
-        let policies = self.policies.iter().filter(used);
-        policies.min_by_key(|policy| policy.check().is_err())
-    }
 }
 
 /// The signer of a message, whose URI may be hidden (TS 33.179 E.7).

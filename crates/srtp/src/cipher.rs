@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use crate::{Error, MasterKey, Ssrc, Suite};
 
-pub(crate) const GCM_TAG_LEN: usize = 16;
+pub const GCM_TAG_LEN: usize = 16;
 
 /// The first of three consecutive labels: cipher key, HMAC key, salt (RFC 3711 §4.3.2).
 #[derive(Clone, Copy)]

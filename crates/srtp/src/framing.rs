@@ -96,10 +96,6 @@ impl Framing {
         self.mki_len.into()
     }
 
-    pub fn roc_rate(self) -> u16 {
-        self.roc_rate
-    }
-
     /// Writes the MKI, cut to this framing's length, and the ROC where it is due, at `at`.
     /// Returns where they end.
     ///

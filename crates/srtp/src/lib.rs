@@ -30,6 +30,7 @@ mod replay;
 mod srtcp;
 mod srtp;
 
+pub use cipher::GCM_TAG_LEN;
 pub use error::{Error, SetupError};
 pub use framing::{Framing, Mki};
 pub use header::{RtpHeader, Ssrc, is_rtcp};
@@ -40,4 +41,4 @@ pub use srtcp::{SrtcpFields, SrtcpKey};
 pub use srtp::{SrtpFields, SrtpKey};
 
 /// The most that sealing adds to a packet: GCM tag, MKI, and ROC or SRTCP index.
-pub const MAX_OVERHEAD: usize = 16 + 8 + 4;
+pub const MAX_OVERHEAD: usize = GCM_TAG_LEN + 8 + 4;

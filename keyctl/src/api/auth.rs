@@ -14,7 +14,7 @@ use mcx_identity::Caller;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::{App, Shared, cluster, oidc};
+use super::{App, Shared, oidc, peer};
 use crate::events::Actor;
 use crate::files;
 use crate::problem::{Cause, Problem};
@@ -85,7 +85,7 @@ pub async fn guard(
 ) -> Response {
     let start = Instant::now();
     // The node that forwards a request has checked the caller's credential and rights.
-    let caller = match cluster::vouched(&app, &request) {
+    let caller = match peer::vouched(&app, &request) {
         Some(vouched) => vouched.map(|by| (by, None)),
         None => identify(&app, request.method(), request.headers(), peer).await,
     };

@@ -12,7 +12,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::diagnosis::{KeyCheck, recent_trouble, strangers};
 use super::extract::{At, Id, Params, Strict, page};
 use super::views::{Call, CallHead, CallStatus, Leg};
-use super::{App, Shared, cluster};
+use super::{App, Shared, peer};
 use crate::engine::Scope;
 use crate::model::{CallRequest, LegRequest};
 use crate::plan::{Put, View, calls};
@@ -150,7 +150,7 @@ pub async fn list_calls(
     let asked = heads
         .iter()
         .map(|head| (head.id.clone(), head.node.clone()));
-    let mut statuses = cluster::statuses(&app, asked.collect()).await;
+    let mut statuses = peer::statuses(&app, asked.collect()).await;
     let calls = heads.into_iter().map(|head| CallSummary {
         status: statuses.remove(&head.id).map(CallStatus::from),
         head,

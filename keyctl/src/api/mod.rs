@@ -14,6 +14,7 @@ mod keys;
 mod listen;
 mod mikey;
 mod oidc;
+mod peer;
 mod sdp;
 mod status;
 mod views;
@@ -125,7 +126,7 @@ pub fn router(app: Arc<App>) -> Router {
             forward::dispatch,
         ))
         .layer(middleware::from_fn_with_state(app.clone(), auth::guard))
-        .merge(cluster::peer_router(&app))
+        .merge(peer::router(&app))
         .merge(open.method_not_allowed_fallback(wrong_method))
         .with_state(app)
 }

@@ -103,7 +103,7 @@ pub(super) struct Shape {
     calls: u32,
     /// Members of each call besides the one who talks
     #[arg(long, default_value = "10", value_name = "N")]
-    #[arg(value_parser = value_parser!(u32).range(1..=20_000))]
+    #[arg(value_parser = value_parser!(u32).range(1..=19_999))]
     listeners: u32,
     /// The share of listeners in a second group, for whom the relay re-encrypts
     #[arg(long, default_value = "0", value_name = "PERCENT", value_parser = percent)]

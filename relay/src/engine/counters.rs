@@ -30,7 +30,7 @@ pub struct Histogram {
 }
 
 impl Histogram {
-    pub const BOUNDS_US: [u64; 12] = [
+    pub(crate) const BOUNDS_US: [u64; 12] = [
         25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 100_000, 250_000,
     ];
 

@@ -106,7 +106,7 @@ impl Engine {
     }
 
     /// Counts datagrams that were lost before the engine saw them.
-    pub fn count_lost(&mut self, handle: CallHandle, reason: DropReason, count: u64) {
+    pub(crate) fn count_lost(&mut self, handle: CallHandle, reason: DropReason, count: u64) {
         if let Some(call) = self.calls.get_mut(handle.0) {
             call.count_drops(&self.cx, reason, count);
         }

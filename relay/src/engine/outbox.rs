@@ -34,7 +34,7 @@ impl CallSockets {
         self.0[usize::from(local.is_ipv6())][channel as usize] = Some(id);
     }
 
-    pub fn ids(self) -> impl Iterator<Item = SocketId> {
+    pub(crate) fn ids(self) -> impl Iterator<Item = SocketId> {
         self.0.into_iter().flatten().flatten()
     }
 
@@ -98,13 +98,13 @@ impl Outbox {
     }
 
     /// For a datagram that the kernel refused.
-    pub fn mark_failed(&mut self, position: usize) {
+    pub(crate) fn mark_failed(&mut self, position: usize) {
         self.datagrams[position].failed = true;
     }
 
     /// Lets `act` see only the datagrams whose bit in `positions` is clear. The others come
     /// last afterwards.
-    pub fn without<T>(&mut self, mut positions: u64, act: impl FnOnce(&mut Self) -> T) -> T {
+    pub(crate) fn without<T>(&mut self, mut positions: u64, act: impl FnOnce(&mut Self) -> T) -> T {
         self.hidden.extend(self.datagrams.extract_if(.., |_| {
             let is_hidden = positions & 1 == 1;
             positions >>= 1;

@@ -1,9 +1,5 @@
 //! Once a stream runs, its packets cost no allocation. Nor do bad ones, ever.
 
-#![allow(unsafe_code)]
-
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
 use std::net::SocketAddr;
 
 use mcx_dataplane::engine::Channel::{self, *};
@@ -13,45 +9,19 @@ use mcx_link::FloorControl;
 use crate::client::Client;
 use crate::sim::*;
 
-thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
-
-struct Counting;
-
-// SAFETY: every call goes to the system allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        // SAFETY: the caller's duties are those of `System`.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        // SAFETY: as above.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
 /// Allocations and datagrams sent.
 fn relay(sim: &mut Sim, packets: &[(Channel, SocketAddr, Vec<u8>)]) -> (u64, u64) {
-    let (call, allocations, sent) = (
-        sim.handle("call"),
-        ALLOCATIONS.get(),
-        sim.counters.sent.get(),
-    );
-    for (channel, from, packet) in packets {
-        sim.engine.receive(call, *channel, *from, packet);
-        while sim.engine.has_output() {
-            sim.engine.transmit(&mut sim.outbox);
-            sim.engine.sent(&mut sim.outbox);
+    let (call, sent) = (sim.handle("call"), sim.counters.sent.get());
+    let allocations = allocation_counter::measure(|| {
+        for (channel, from, packet) in packets {
+            sim.engine.receive(call, *channel, *from, packet);
+            while sim.engine.has_output() {
+                sim.engine.transmit(&mut sim.outbox);
+                sim.engine.sent(&mut sim.outbox);
+            }
         }
-    }
-    (
-        ALLOCATIONS.get() - allocations,
-        sim.counters.sent.get() - sent,
-    )
+    });
+    (allocations.count_total, sim.counters.sent.get() - sent)
 }
 
 fn mixed_call() -> (Sim, Client) {

@@ -1,36 +1,12 @@
 //! Nothing but joining allocates.
 
-#![expect(unsafe_code, reason = "counting allocations takes a global allocator")]
-
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
 use std::time::Duration;
 
+use allocation_counter::measure;
 use mcx_floor::{ParticipantId as Id, *};
 
 use crate::bearer;
 use crate::call::*;
-
-thread_local!(static ALLOCATIONS: Cell<usize> = const { Cell::new(0) });
-
-struct Counting;
-
-// SAFETY: every call is passed on to the system allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        // SAFETY: the caller's guarantees are those that `System` needs.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        // SAFETY: `alloc` got the pointer from `System`, with this layout.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
 
 /// Writes each message and reads it back, on the stack.
 struct Wire(usize);
@@ -54,51 +30,50 @@ fn a_crowded_call_runs_without_allocating() {
         behind_trunk: id % 2 == 0,
         ..queueing_unit(id)
     };
-    let at_start = ALLOCATIONS.get();
     let Call {
         mut server,
         mut now,
         ..
     } = Call::new(Config::default(), SIZE, participant);
     let (user, map, out) = ("u".repeat(255), hex(bearer::MAP_V4), &mut Wire(0));
-    let before = ALLOCATIONS.get();
-    assert!(before > at_start);
+    assert!(measure(|| drop(std::hint::black_box(user.clone()))).count_total > 0);
 
-    server.set_config(
-        Config {
-            max_talkers: 16,
-            queue_limit: 200,
-            ..Config::default()
-        },
-        now,
-        out,
-    );
-    for id in 0..SIZE {
-        let indicator = (id > 300).then_some(Indicator::EMERGENCY);
-        let request = Message {
-            user_id: Some(&user),
-            indicator,
-            ..Message::new(Kind::Request, id)
-        };
-        server.on_message(Id(id), &request, now, out);
-        server.on_media(Id(id), id, now, out);
-    }
-    assert_eq!((server.talkers().len(), server.queue().len()), (16, 216));
-    server.grant(Id(SIZE - 1), now, out).unwrap();
-    server.revoke(Id(301), now, out).unwrap();
-    server.update(Id(302), Participant::default(), now, out);
-    server.on_message(Id(1), &Message::new(Kind::Release, 1), now, out);
-    server.leave(Id(2), now, out);
-    while let Some(due) = server.poll_timeout() {
-        now = due + Duration::from_millis(1);
-        server.on_timeout(now, out);
-    }
-    bearer::read(&map)
-        .unwrap()
-        .unwrap()
-        .encode(&mut [0; 64])
-        .unwrap();
-
-    assert_eq!(ALLOCATIONS.get(), before);
+    let allocations = measure(|| {
+        server.set_config(
+            Config {
+                max_talkers: 16,
+                queue_limit: 200,
+                ..Config::default()
+            },
+            now,
+            out,
+        );
+        for id in 0..SIZE {
+            let indicator = (id > 300).then_some(Indicator::EMERGENCY);
+            let request = Message {
+                user_id: Some(&user),
+                indicator,
+                ..Message::new(Kind::Request, id)
+            };
+            server.on_message(Id(id), &request, now, out);
+            server.on_media(Id(id), id, now, out);
+        }
+        assert_eq!((server.talkers().len(), server.queue().len()), (16, 216));
+        server.grant(Id(SIZE - 1), now, out).unwrap();
+        server.revoke(Id(301), now, out).unwrap();
+        server.update(Id(302), Participant::default(), now, out);
+        server.on_message(Id(1), &Message::new(Kind::Release, 1), now, out);
+        server.leave(Id(2), now, out);
+        while let Some(due) = server.poll_timeout() {
+            now = due + Duration::from_millis(1);
+            server.on_timeout(now, out);
+        }
+        bearer::read(&map)
+            .unwrap()
+            .unwrap()
+            .encode(&mut [0; 64])
+            .unwrap();
+    });
+    assert_eq!(allocations.count_total, 0);
     assert!(out.0 > SIZE as usize);
 }

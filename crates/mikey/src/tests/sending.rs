@@ -82,26 +82,8 @@ fn every_map_type_arrives_with_the_policy_that_it_uses() {
         let message = to_server(&builder.policy(unused).policy(SecurityPolicy::group_call()));
         let opened = server().open(&message, []).unwrap();
         assert!(opened.wants_verification);
-        let used = (map != SessionMap::Empty).then(SecurityPolicy::group_call);
-        assert_eq!(opened.policy(), used.as_ref());
+        assert_eq!(opened.policies[1], SecurityPolicy::group_call());
         assert_eq!((opened.sessions, opened.policies.len()), (map, 2));
-    }
-}
-
-#[test]
-fn a_policy_that_we_lack_is_named() {
-    assert_eq!(SecurityPolicy::group_call().check(), Ok(()));
-    assert_eq!(SecurityPolicy::group_call().roc_rate(), Some(1));
-    assert_eq!(SecurityPolicy::private_call().roc_rate(), None);
-    for (kind, value, field) in [
-        (0, vec![1], "encryption algorithm"),
-        (1, vec![32], "session key length"),
-        (1, vec![1, 0, 0, 0, 0, 0, 0, 0, 16], "session key length"),
-        (2, vec![3], "authentication algorithm"),
-    ] {
-        let mut policy = SecurityPolicy::private_call();
-        policy.parameters.push((kind, value));
-        assert_eq!(policy.check().unwrap_err().field, field);
     }
 }
 

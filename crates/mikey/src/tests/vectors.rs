@@ -134,11 +134,7 @@ fn opened(input: &Value, class: &str) -> Value {
     );
     let anonymous = keyring.open(&message, []).unwrap().initiator;
     assert!(anonymous.is(initiator) && !anonymous.is("sip:bystander@example.org"));
-    println!(
-        "  {:?} {:?}",
-        opened.deviations,
-        opened.policy().map(SecurityPolicy::check)
-    );
+    println!("  {:?}", opened.deviations);
     match class {
         "standard" => assert_eq!(opened.deviations, []),
         "peer_variant" => assert_ne!(opened.deviations, []),

@@ -46,15 +46,6 @@ pub struct GenericSession {
 }
 
 impl SessionMap {
-    /// Whether a session refers to the policy with this number.
-    pub(crate) fn uses_policy(&self, number: u8) -> bool {
-        match self {
-            Self::SrtpId(sessions) => sessions.iter().any(|s| s.policy == number),
-            Self::Empty => false,
-            Self::GenericId(sessions) => sessions.iter().any(|s| s.policies.contains(&number)),
-        }
-    }
-
     pub(super) fn read(reader: &mut Reader) -> Result<Self, ParseError> {
         let sessions = 0..reader.u8()?;
         match reader.u8()? {

@@ -2,7 +2,7 @@
 
 use mcx_keys::UserSalt;
 use mcx_link::KeyTag;
-use mcx_srtp::{Framing, Mki, SrtpKey};
+use mcx_srtp::{Framing, GCM_TAG_LEN, Mki, SrtpKey};
 
 use super::Call;
 use super::audience::{Group, Route};
@@ -18,7 +18,6 @@ use crate::engine::queue::Target;
 /// Talkers whose keys a route holds. With more at once, keys are derived again as needed.
 const MAX_SEALERS: usize = 32;
 const FEW_LISTENERS: usize = 16;
-const GCM_TAG_LEN: usize = 16;
 
 /// A route's keys for its latest talkers.
 #[derive(Default)]

@@ -101,11 +101,11 @@ impl From<MarkId> for Mark {
 
 impl Marks {
     /// Bytes of memory for at least `capacity` marks.
-    pub fn memory_len(capacity: usize) -> usize {
+    pub(crate) fn memory_len(capacity: usize) -> usize {
         capacity.div_ceil(BUCKET_SLOTS).max(1) * BUCKET_WORDS * size_of::<u64>()
     }
 
-    /// `memory` is [`memory_len`](Self::memory_len) long, and always comes with the same `salt`.
+    /// `memory` is `memory_len` long, and always comes with the same `salt`.
     pub fn new(memory: Arc<dyn MarkMemory>, salt: [u8; 16]) -> Self {
         Self {
             memory,

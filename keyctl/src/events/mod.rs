@@ -1,0 +1,257 @@
+//! What happened, for `/v1/events` and the audit log.
+
+mod history;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use mcx_identity::Notice;
+use mcx_keys::{KeyId, KeyType};
+use mcx_link::{Addresses, CallId, DropReason, FloorChange, LegId};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+pub use self::history::{History, Reader};
+use crate::model::{KeyRecord, NodeName, Signer, Uri};
+use crate::time::{Time, wall_clock};
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Event {
+    FloorGranted(Floor),
+    FloorQueued(Floor),
+    FloorDenied(Floor),
+    FloorRevoked(Floor),
+    FloorReleased(Floor),
+    FloorIdle(Floor),
+    FloorInactivity(Floor),
+    MediaProblem {
+        call: CallId,
+        leg: LegId,
+        reason: DropReason,
+        detail: String,
+        key_id: Option<KeyId>,
+        ssrc: Option<u32>,
+    },
+    AddressLearnt {
+        call: CallId,
+        leg: LegId,
+        #[serde(flatten)]
+        addresses: Addresses,
+    },
+    CallMoved {
+        call: CallId,
+        #[serde(flatten)]
+        addresses: Addresses,
+    },
+    /// This node has the call now. A `call_moved` tells if its addresses have changed.
+    CallTakenOver {
+        call: CallId,
+        from: NodeName,
+    },
+    NodeJoined {
+        node: NodeName,
+    },
+    NodeLeft {
+        node: NodeName,
+    },
+    /// A restarted relay refused a call, or one of its legs. It stays stored.
+    RestoreFailed {
+        call: CallId,
+        leg: Option<LegId>,
+        detail: String,
+    },
+    /// By a group document.
+    CallEnded {
+        call: CallId,
+        detail: String,
+    },
+    /// By a group document.
+    LegEnded {
+        call: CallId,
+        leg: LegId,
+        detail: String,
+    },
+    GroupChanged {
+        group: Uri,
+        #[serde(flatten)]
+        by: Actor,
+    },
+    GroupRemoved {
+        group: Uri,
+        #[serde(flatten)]
+        by: Actor,
+    },
+    KeyAdded(Key),
+    KeyChanged(Key),
+    KeyIssued(Key),
+    KeyActivated(Key),
+    KeyExpired(Key),
+    KeyRevoked(Key),
+    KeyPurged(Key),
+    /// The KMS gave or took a certificate or one of our own keys.
+    IdentityChanged {
+        #[serde(flatten)]
+        notice: Notice,
+        #[serde(flatten)]
+        by: Actor,
+    },
+    KmsFailed {
+        reason: &'static str,
+        detail: String,
+    },
+    KmsRecovered,
+    /// Our own access token cannot be renewed.
+    TokenFailed {
+        reason: &'static str,
+        detail: String,
+    },
+    TokenRecovered,
+    LoggedIn {
+        user: String,
+        #[serde(flatten)]
+        by: Actor,
+    },
+    RelayConnected,
+    RelayDisconnected,
+    /// `count` is missing where it is not known, as across a restart.
+    EventsLost {
+        count: Option<u64>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Floor {
+    call: CallId,
+    leg: Option<LegId>,
+    user: Option<Arc<str>>,
+    cause: Option<u16>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Key {
+    key_id: KeyId,
+    key_type: KeyType,
+    user: Option<Uri>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    groups: Vec<Uri>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub recipients: Vec<Uri>,
+    #[serde(flatten)]
+    by: Actor,
+}
+
+impl Key {
+    pub fn new(key: &KeyRecord, by: &Actor) -> Self {
+        Self {
+            key_id: key.id,
+            key_type: key.key_type,
+            user: key.user.clone(),
+            groups: key.groups.clone(),
+            recipients: Vec::new(),
+            by: by.clone(),
+        }
+    }
+}
+
+/// Who caused a change.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Actor {
+    by: Arc<str>,
+    peer: Option<SocketAddr>,
+    signer: Option<String>,
+}
+
+impl Actor {
+    /// The passing of time.
+    pub fn schedule() -> Self {
+        Self {
+            by: "schedule".into(),
+            peer: None,
+            signer: None,
+        }
+    }
+
+    pub fn kms() -> Self {
+        Self {
+            by: "kms".into(),
+            ..Self::schedule()
+        }
+    }
+
+    /// A client of the API, known by the credential that it showed.
+    pub fn client(credential: &str, peer: SocketAddr) -> Self {
+        Self {
+            by: credential.into(),
+            peer: Some(peer),
+            signer: None,
+        }
+    }
+
+    /// This client, passing on what `signer` signed.
+    pub fn relaying(&self, signer: &Signer) -> Self {
+        Self {
+            signer: Some(signer.to_string()),
+            ..self.clone()
+        }
+    }
+}
+
+impl Event {
+    pub fn floor(
+        call: CallId,
+        leg: Option<LegId>,
+        user: Option<Arc<str>>,
+        change: FloorChange,
+    ) -> Self {
+        let (event, cause): (fn(Floor) -> Self, _) = match change {
+            FloorChange::Granted => (Self::FloorGranted, None),
+            FloorChange::Queued => (Self::FloorQueued, None),
+            FloorChange::Denied { cause } => (Self::FloorDenied, Some(cause)),
+            FloorChange::Revoked { cause } => (Self::FloorRevoked, Some(cause)),
+            FloorChange::Released => (Self::FloorReleased, None),
+            FloorChange::Idle => (Self::FloorIdle, None),
+            FloorChange::Inactivity => (Self::FloorInactivity, None),
+        };
+        event(Floor {
+            call,
+            leg,
+            user,
+            cause,
+        })
+    }
+
+    /// The event's JSON, with the time and without fields that have no value.
+    pub fn render(&self) -> Rendered {
+        self.render_at(None)
+    }
+
+    fn render_at(&self, node: Option<&str>) -> Rendered {
+        let Ok(Value::Object(fields)) = serde_json::to_value(self) else {
+            unreachable!("an event serialises as an object");
+        };
+        let mut fields: Map<_, _> = fields.into_iter().filter(|(_, v)| !v.is_null()).collect();
+        fields.insert("time".into(), Time(wall_clock()).to_string().into());
+        fields.extend(node.map(|node| ("node".into(), node.into())));
+        Rendered {
+            kind: fields["type"].as_str().unwrap_or_default().into(),
+            audited: fields.contains_key("by"),
+            json: Value::Object(fields).to_string(),
+        }
+    }
+}
+
+pub struct Rendered {
+    pub kind: String,
+    pub json: String,
+    /// It names who caused it, and belongs in the audit log.
+    pub audited: bool,
+}
+
+/// A drop's cause, in words.
+pub fn explain(reason: DropReason, key_id: Option<KeyId>) -> String {
+    match (reason.explanation().strip_prefix("its key "), key_id) {
+        (Some(rest), Some(id)) => format!("key {id} {rest}"),
+        _ => format!("a packet was dropped because {}", reason.explanation()),
+    }
+}
