@@ -31,6 +31,8 @@ impl Survey {
         let left = |expiry| crate::telemetry::seconds_until(Some(expiry), wall_clock());
         let mut secrets = vec![settings.api.token_file, key];
         secrets.extend(settings.api.tls_key_file);
+        secrets.extend(settings.store.etcd_key_file);
+        secrets.extend(settings.store.etcd_password_file);
         secrets.extend(settings.identity.kms_files);
         if let Some(kms) = settings.kms {
             secrets.extend(kms.token_file.into_iter().chain(kms.transport_key_file));

@@ -105,7 +105,9 @@ fn running(metrics: &str, report: &mut Report) {
     }
     let soon =
         series(metrics, "mcx_key_next_expiry_seconds").filter(|(_, left)| *left < KEY_NOTICE);
-    let soon = Vec::from_iter(soon);
+    // Clients replace these themselves, each session or call.
+    let is_short_lived = |labels: &str| labels.contains("\"csk\"") || labels.contains("\"pck\"");
+    let soon = Vec::from_iter(soon.filter(|(labels, _)| !is_short_lived(labels)));
     for (labels, left) in &soon {
         let kind = labels.split('"').nth(1).unwrap_or(labels);
         let found = format_args!("a {kind} expires in {} with no successor", span(*left));
