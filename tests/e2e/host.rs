@@ -115,6 +115,22 @@ fn a_log_that_nobody_reads_holds_nothing_up() {
 }
 
 #[test]
+fn a_worker_that_panics_ends_the_process() {
+    let site = Site::new(Backend::Auto);
+    // Only workers read this clock, and the library that does so takes it to be infallible.
+    let own_time = Some((0, libc::CLOCK_THREAD_CPUTIME_ID as u32));
+    let command = filtered(
+        site.relay_command(),
+        libc::SYS_clock_gettime,
+        own_time,
+        FORBID,
+    );
+    let (code, log) = finish(command);
+    assert_eq!(code, Some(1), "{log}");
+    assert_mentions(&log, &["a worker panicked"]);
+}
+
+#[test]
 fn a_worker_that_fails_ends_the_process() {
     let mut site = Site::new(Backend::Mmsg);
     let removal = Some((1, libc::EPOLL_CTL_DEL as u32));

@@ -187,6 +187,15 @@ fn a_csk_that_a_leg_names_outlasts_its_successor_until_log_off() {
 }
 
 #[test]
+fn a_key_keeps_its_cs_id() {
+    let rig = Rig::new("");
+    rig.put_key("30000001", json!({"cs_id": 9})).is(201);
+    rig.put_key("30000001", json!({"cs_id": 9})).is(200);
+    rig.put_key("30000001", json!({"cs_id": 8}))
+        .refused(409, "another CS ID");
+}
+
+#[test]
 fn a_bad_key_is_refused_by_its_field() {
     let rig = Rig::new("[limits]\nkeys = 1");
     for (id, fields, field) in [

@@ -179,6 +179,28 @@ fn only_servers_give_server_keys_and_the_map_gives_the_cs_id() {
 }
 
 #[test]
+fn a_full_table_of_keys_does_not_hold_up_a_group_s_rekey() {
+    let rig = Rig::with_identity("[limits]\nkeys = 1", "");
+    rig.post("/v1/mikey", message("20000001", 1, 0).by(ENGINE))
+        .is(201);
+    rig.post("/v1/mikey", message("20000002", 2, 0).by(LADDER))
+        .refused(503, "limits.keys");
+    let gmk = message("00000001", 3, 0).about(&[FIRE], false);
+    rig.post("/v1/mikey", gmk.by(MANAGER)).is(201);
+}
+
+#[test]
+fn a_pck_without_an_expiry_ends_after_a_day() {
+    let (rig, before) = (rig(), now());
+    let key = rig
+        .post("/v1/mikey", message("10000001", 1, 0).by(ENGINE))
+        .is(201);
+    let expiry: jiff::Timestamp = key["expiry"].as_str().unwrap().parse().unwrap();
+    let came = expiry.as_millisecond() as u64 - 86_400_000;
+    assert!((before..=now()).contains(&came), "{key}");
+}
+
+#[test]
 fn another_domain_s_kms_vouches_only_for_that_domain() {
     let kms = |uri, seed| LabKms::from_seed(uri, PERIOD, 0, &[seed; 32]).unwrap();
     let (partner, lapsed) = (kms("kms.example.net", 2), kms("kms.example.com", 3));
