@@ -268,6 +268,7 @@ fn link() -> Seeds {
             start: 2,
             end: 3,
             last: false,
+            shared_end: 0,
         }),
     };
     let keys = vec![

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use crossbeam::queue::ArrayQueue;
-use mcx_link::{CallId, CallSpec};
+use mcx_link::{CallId, CallSpec, UnixMillis};
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::{Notify, oneshot};
@@ -174,6 +174,11 @@ pub fn read_clock(clock: ClockId) -> Duration {
     clock_gettime(clock).try_into().unwrap_or_default()
 }
 
+pub fn wall_clock() -> UnixMillis {
+    let since_1970 = SystemTime::UNIX_EPOCH.elapsed();
+    since_1970.map_or(0, |time| time.as_millis() as u64)
+}
+
 pub struct Worker {
     pub engine: Engine,
     backend: Box<dyn Backend>,
@@ -257,12 +262,9 @@ impl Worker {
 
     fn read_clocks(&mut self) {
         // If the clock is set back, keys stay as they are until it has caught up.
-        let wall = SystemTime::UNIX_EPOCH
-            .elapsed()
-            .map_or(0, |time| time.as_millis() as u64);
         self.now = Now {
             monotonic: read_clock(ClockId::Monotonic),
-            wall: wall.max(self.now.wall),
+            wall: wall_clock().max(self.now.wall),
         };
         self.engine.set_time(self.now);
     }

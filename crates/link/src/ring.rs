@@ -93,6 +93,9 @@ pub struct IndexBlock {
     pub end: u32,
     /// No block can follow this one.
     pub last: bool,
+    /// In a cluster, other nodes seal with indexes up to here, so those are refused too.
+    #[serde(default)]
+    pub shared_end: u32,
 }
 
 impl IndexBlock {

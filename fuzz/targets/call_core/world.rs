@@ -347,6 +347,7 @@ impl World {
                 start,
                 end: start + len,
                 last: false,
+                shared_end: 0,
             });
         }
         self.engine

@@ -11,9 +11,13 @@ use crate::store::Backup;
     responses((status = 200, description = "The store as of one moment", body = Backup)))]
 pub async fn get_backup(app: Shared) -> Result<Json<Backup>, Problem> {
     let failed = |error| Cause::Store.because(format_args!("cannot read the store: {error:#}"));
-    let backup = app.engine.with_store(move |store| match store {
-        Some(store) => store.backup().map_err(failed),
-        None => Err(Cause::Conflict.because("a cluster's store is in etcd, and has no backups")),
+    if let Some(node) = &app.node {
+        node.quorum()?;
+        return node.store.backup().await.map(Json).map_err(failed);
+    }
+    let backup = app.engine.with_store(move |store| {
+        let store = store.expect("only a node of a cluster has no store of its own");
+        store.backup().map_err(failed)
     });
     backup.await.map(Json)
 }

@@ -70,12 +70,15 @@ pub async fn dispatch(
     errand.run().await
 }
 
-/// Without a quorum, what changes no record is answered from what this node last saw.
+/// Without a quorum, what changes no record is answered from what this node last saw. Keys are
+/// used only while it may serve, since no revocation waits for it beyond that.
 async fn catch_up(node: &Node, method: &Method, path: &str) -> Result<(), Problem> {
     let protects_xml = path.starts_with("/v1/keys/") && path.contains("/xml/");
-    let stores_nothing =
-        method.is_safe() || protects_xml || (method == Method::POST && path.ends_with("/floor"));
+    let stores_nothing = method.is_safe() || (method == Method::POST && path.ends_with("/floor"));
     match node.catch_up().await {
+        Err(problem) if problem.cause == Cause::NoQuorum && protects_xml && node.is_serving() => {
+            Ok(())
+        }
         Err(problem) if problem.cause == Cause::NoQuorum && stores_nothing => Ok(()),
         result => result,
     }

@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::Args;
 
+use super::store::block_on;
 use crate::settings::{self, Settings};
+use crate::store::cluster;
 
 #[derive(Debug, Args)]
 pub struct Migrate {
@@ -24,8 +26,8 @@ impl Migrate {
     pub fn run(self) -> anyhow::Result<String> {
         let Settings { store, cluster, .. } = Settings::load(&self.config)?;
         let name = self.config.display();
-        let cluster =
-            cluster.with_context(|| format!("{name} needs store.etcd and cluster.node"))?;
+        let node = cluster.map(|cluster| cluster.node);
+        let node = node.with_context(|| format!("{name} needs store.etcd and cluster.node"))?;
         let path = self.from.unwrap_or_else(|| store.path.clone());
         let own_key = Some(path.join("store.key")).filter(|file| file.exists());
         let from = settings::Store {
@@ -33,13 +35,7 @@ impl Migrate {
             path,
             ..settings::Store::default()
         };
-        let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
-        let moved = runtime.block_on(crate::store::migrate(&from, &store, &cluster.node))?;
-        Ok(format!(
-            "Moved the store into etcd (keys: {}, groups: {}, calls: {}).\n",
-            moved.keys().count(),
-            moved.groups().len(),
-            moved.calls().len()
-        ))
+        let moved = block_on(cluster::migrate(&from, &store, &node))?;
+        Ok(format!("Moved the store into etcd ({moved}).\n"))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io::{BufReader, BufWriter, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -13,8 +14,8 @@ use super::client::Target;
 use super::migrate::Migrate;
 use super::output;
 use crate::files;
-use crate::settings::{self, Settings};
-use crate::store::{Backup, Folder, Restored, Unknown};
+use crate::settings::Settings;
+use crate::store::{Backup, Folder, Restored, Shared, Unknown, cluster};
 
 const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(600);
 
@@ -27,7 +28,7 @@ pub enum Store {
         #[command(flatten)]
         target: Target,
     },
-    /// Put a backup's calls and groups back, while the sidecar is stopped. Leave the present store
+    /// Put a backup's calls and groups back, while all sidecars are stopped. Leave the present store
     /// in place: it says which keys were revoked and which SRTCP indexes used since.
     Restore {
         file: PathBuf,
@@ -42,7 +43,7 @@ pub enum Store {
         #[arg(long)]
         skip_indexes: bool,
     },
-    /// Seal the store under a new random key, while the sidecar is stopped.
+    /// Seal the store under a new random key, while all sidecars are stopped.
     Rekey {
         /// The sidecar's settings.
         #[arg(long, value_name = "FILE", default_value = "keyctl.toml")]
@@ -67,16 +68,26 @@ impl Store {
                     true => Unknown::Skip,
                     false => Unknown::Retire,
                 };
-                let folder = Folder::of(&embedded(&config)?);
-                let restored = folder.restore(&read(&file)?, key_file.as_deref(), unknown)?;
+                let Settings { store, cluster, .. } = Settings::load(&config)?;
+                let (backup, key) = (read(&file)?, key_file.as_deref());
+                let restored = match cluster.map(|cluster| cluster.node) {
+                    Some(node) => block_on(cluster::restore(&store, &node, &backup, key, unknown)),
+                    None => Folder::of(&store).restore(&backup, key, unknown),
+                }?;
                 Ok(describe(&restored, unknown))
             }
             Self::Rekey { config } => {
-                let settings = embedded(&config)?;
-                let folder = Folder::of(&settings);
-                let old = folder.change_key(&settings)?;
+                let Settings { store, cluster, .. } = Settings::load(&config)?;
+                let folder = Folder::of(&store);
+                let (old, copies) = match cluster {
+                    Some(_) => (
+                        block_on(cluster::change_key(&store))?,
+                        "Copy it to every node",
+                    ),
+                    None => (folder.change_key(&store)?, "Keep a copy of it"),
+                };
                 Ok(format!(
-                    "The store is sealed under a new key, which is in {}. Keep a copy of it.\n\
+                    "The store is sealed under a new key, which is in {}. {copies}.\n\
                      The old key is in {}. Earlier backups need it; delete it with the last of them.\n",
                     folder.key.display(),
                     old.display()
@@ -86,31 +97,31 @@ impl Store {
     }
 }
 
-fn embedded(config: &Path) -> Result<settings::Store> {
-    let store = Settings::load(config)?.store;
-    ensure!(
-        store.etcd.is_empty(),
-        "store.etcd is set, and this command is for the store of a single node"
-    );
-    Ok(store)
+pub(super) fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
+    runtime.block_on(work)
 }
 
 fn back_up(file: &Path, target: &Target) -> Result<String> {
     ensure!(!file.exists(), "{} is already there", file.display());
     let backup = match (download(target), target.local_settings()) {
         (Err(error), Some(config)) if nobody_listens(&error) => {
-            let settings = embedded(&config)?;
-            Folder::of(&settings).open(&settings)?.backup()?
+            let Settings { store, cluster, .. } = Settings::load(&config)?;
+            match cluster {
+                Some(_) => {
+                    block_on(async { Arc::new(Shared::open(&store).await?).backup().await })?
+                }
+                None => Folder::of(&store).open(&store)?.backup()?,
+            }
         }
         (downloaded, _) => downloaded?,
     };
     write(file, &backup).with_context(|| format!("cannot write {}", file.display()))?;
-    let [keys, calls, groups] = ["key", "call", "group"].map(|kind| backup.count(kind));
+    let counts = backup.counts();
     Ok(match target.json {
-        true => output::json(&json!({"keys": keys, "calls": calls, "groups": groups})),
+        true => output::json(&json!(counts)),
         false => format!(
-            "Wrote {} (keys: {keys}, calls: {calls}, groups: {groups}). Restoring it takes the \
-             store key, which is not in it.\n",
+            "Wrote {} ({counts}). Restoring it takes the store key, which is not in it.\n",
             file.display()
         ),
     })

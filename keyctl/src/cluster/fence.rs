@@ -1,7 +1,8 @@
 //! Until when the relay may serve. It falls silent by itself, before any node can take its calls.
 //!
-//! Each renewal of the lease moves that time on. Without etcd, so does the word of most nodes
-//! that they are without it too; each of them then takes none of our calls for as long.
+//! Each renewal of the lease moves that time on. Without etcd, so does the word of all other
+//! nodes that they are without it too; each of them then takes none of our calls for as long. A
+//! majority would not do: one node that still reaches etcd can take every call.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -176,15 +177,14 @@ impl Node {
                 .iter()
                 .map(|(name, _)| timeout(length / 3, self.ask(name, routes::OPINION, &question))),
         );
-        let mut agreeing = 1;
+        let mut all_agree = true;
         for (answer, (_, member)) in join_all(asked).await.into_iter().zip(others) {
             match answer {
                 Ok(Ok(Opinion::Stop)) => return false,
-                Ok(Ok(Opinion::GoOn)) => agreeing += usize::from(member.live),
-                _ => {}
+                Ok(Ok(Opinion::GoOn)) => {}
+                _ => all_agree &= !member.live,
             }
         }
-        roster.is_live(&self.name)
-            && (self.serve_in_minority || 2 * agreeing > roster.live().count())
+        roster.is_live(&self.name) && (all_agree || self.serve_alone)
     }
 }

@@ -49,10 +49,11 @@ impl Node {
             };
             // We listen at this address, so whoever had it has gone.
             if held.value == self.url.as_bytes() {
-                let lease = Lease {
-                    serves_from: 0,
-                    ..Lease::new(held.lease, held.revision, self.lease_s.into())
-                };
+                let mut lease = Lease::new(held.lease, held.revision, self.lease_s.into());
+                // A relay that had caught up under this lease need not wait to be reconciled.
+                if self.last_enforced().await? >= held.revision {
+                    lease.serves_from = 0;
+                }
                 self.standing().lease = Some(lease);
                 self.renew(lease).await;
                 return Ok(());
@@ -64,6 +65,14 @@ impl Node {
                 String::from_utf8_lossy(&held.value)
             );
         }
+    }
+
+    /// What this node's latest pulse says that its relay had in force.
+    async fn last_enforced(&self) -> anyhow::Result<Revision> {
+        let read = [Op::get(&self.store.layout.pulse(&self.name))];
+        let held = self.store.etcd.run(&read).await?;
+        let pulse = (held.entries()).find_map(|entry| self.read_pulse(&self.name, &entry.value));
+        Ok(pulse.map_or(0, |(pulse, _)| pulse.enforced))
     }
 
     pub(super) async fn keep_lease(self: Arc<Self>) {

@@ -37,7 +37,7 @@ pub struct Node {
     pub name: NodeName,
     url: String,
     lease_s: u32,
-    serve_in_minority: bool,
+    serve_alone: bool,
     pub store: Arc<Shared>,
     http: reqwest::Client,
     /// The engine writes these two.
@@ -75,7 +75,7 @@ impl Node {
             http: http_client(url.starts_with("https:"), roots, None)?,
             url,
             lease_s: cluster.lease_s,
-            serve_in_minority: cluster.serve_in_minority,
+            serve_alone: cluster.serve_alone,
             store,
             roster: watch::Sender::default(),
             mirrored: watch::Sender::default(),

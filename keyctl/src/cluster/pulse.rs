@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{BEAT, Node, beats};
 use crate::events::History;
-use crate::store::{Op, Revision};
+use crate::store::{Op, Revision, pulse_name};
 
 /// A node that has no news still writes this often.
 const IDLE: Duration = Duration::from_secs(1);
@@ -75,10 +75,6 @@ impl Pulse {
     }
 }
 
-fn purpose(node: &str) -> String {
-    format!("pulse:{node}")
-}
-
 /// Binding would not tell, since a standby may bind addresses that it does not have. Nothing is sent.
 fn is_local(address: IpAddr) -> bool {
     let ask = || match address {
@@ -106,7 +102,7 @@ struct Draft {
 
 impl Node {
     pub fn read_pulse(&self, node: &str, sealed: &[u8]) -> Option<(Pulse, Vec<UsedIndexes>)> {
-        Pulse::decode(&self.store.unseal(&purpose(node), sealed)?)
+        Pulse::decode(&self.store.unseal(&pulse_name(node), sealed)?)
     }
 
     pub(super) async fn keep_pulsing(self: Arc<Self>, history: History) {
@@ -179,7 +175,7 @@ impl Node {
             draft.pulse.continues = part > 0;
             let sealed = self
                 .store
-                .seal(&purpose(&self.name), &draft.pulse.encode(marks));
+                .seal(&pulse_name(&self.name), &draft.pulse.encode(marks));
             if self
                 .store
                 .etcd

@@ -78,10 +78,16 @@ impl Node {
     async fn read_head(&self) -> Result<Revision, Arc<str>> {
         let applied = self.mirrored.borrow().applied;
         let read = [Op::get_all(&self.store.layout.heads())];
-        let heads = self.store.etcd.run(&read).await;
+        let guards = [self.store.in_epoch()];
+        let heads = self.store.etcd.transact(&guards, &read, &[]).await;
         let heads = heads.map_err(|error| error.to_string())?;
         if heads.header.revision < applied {
             return Err("etcd has lost writes, as if restored from a snapshot".into());
+        }
+        if !heads.succeeded {
+            return Err(
+                "the store in etcd was restored or has a new key; restart the sidecar".into(),
+            );
         }
         Ok(heads
             .entries()

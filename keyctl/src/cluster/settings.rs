@@ -19,7 +19,7 @@ pub struct Settings {
     #[serde(default = "default_lease")]
     pub lease_s: u32,
     #[serde(default)]
-    pub serve_in_minority: bool,
+    pub serve_alone: bool,
 }
 
 /// The least that etcd gives with its default election timeout.

@@ -42,7 +42,9 @@ impl From<Lost> for Failure {
 /// can refuse one and leave the plans of the others sound.
 #[derive(Default)]
 struct Claims {
+    /// A group document has its batch to itself: it may touch any call, or be too large to store.
     all: bool,
+    any: bool,
     whole_calls: HashSet<CallId>,
     parts_of_calls: HashSet<CallId>,
     legs: HashSet<(CallId, LegId)>,
@@ -50,11 +52,12 @@ struct Claims {
 
 impl Claims {
     fn claim(&mut self, scope: &Scope) -> bool {
+        let is_first = !std::mem::replace(&mut self.any, true);
         match scope {
-            Scope::Own | Scope::Keys => true,
             _ if self.all => false,
+            Scope::Own | Scope::Keys => true,
             Scope::Groups => {
-                self.all = self.whole_calls.is_empty() && self.legs.is_empty();
+                self.all = is_first;
                 self.all
             }
             Scope::Call(id) => {

@@ -15,7 +15,7 @@ use crate::events::Event;
 use crate::model::NodeName;
 use crate::plan::{Change, View, groups};
 use crate::state::{State, Write};
-use crate::store::{self, Replica, Subject};
+use crate::store::{self, Replica, Subject, Token};
 use crate::time::SECOND;
 
 /// Marks wait while the relay is away. Beyond this many, those of further streams are lost.
@@ -33,6 +33,8 @@ pub struct Cluster {
     pub reviews: BTreeSet<CallId>,
     /// Our calls whose new place is not yet stored.
     pub unsaved: BTreeSet<CallId>,
+    /// The events of commits that etcd did not answer. At most one of those can still arrive.
+    pub unconfirmed: HashMap<Token, Vec<Event>>,
     /// When to look for calls whose node has left.
     pub next_search: Instant,
     /// Other nodes' marks that the relay has yet to get, by their ids.
@@ -54,6 +56,7 @@ impl Cluster {
             roster: Roster::default(),
             reviews: BTreeSet::new(),
             unsaved: BTreeSet::new(),
+            unconfirmed: HashMap::new(),
             next_search: Instant::now(),
             marks: HashMap::new(),
             sealing: HashMap::new(),
@@ -184,7 +187,11 @@ impl Engine {
             return;
         };
         let (mut ours, mut documents) = (BTreeSet::new(), Vec::new());
+        let mut confirmed = Vec::new();
         for event in &events {
+            if let Some(token) = cluster.replica.late_commit(event) {
+                confirmed.extend(cluster.unconfirmed.remove(&token).unwrap_or_default());
+            }
             if let Some(news) = cluster.note_node(event) {
                 self.history.add(Arc::new(news.render()));
             }
@@ -192,7 +199,7 @@ impl Engine {
             let writes = cluster.replica.absorb(event).unwrap_or_else(|error| {
                 self.metrics.store_failures.increment(1);
                 tracing::error!("{error:#}");
-                Vec::new()
+                Vec::from_iter(cluster.replica.withdrawal(event))
             });
             for write in writes {
                 let call = write.call().cloned();
@@ -220,6 +227,7 @@ impl Engine {
         self.settle_in(ours);
         // Puts the changed rings in force, and binds the hidden CSKs that have met their legs.
         drop(self.run_unasked(Change::default()));
+        self.publish(&confirmed);
     }
 
     /// Starts over, when the watch cannot go on from where it was.

@@ -43,6 +43,14 @@ impl Engine {
                 let commit = replica.commit(&self.state, node.lease(), writes, forget);
                 let result = self.runtime.block_on(commit);
                 cluster.show_progress(false);
+                match result {
+                    Ok(()) => cluster.unconfirmed.clear(),
+                    Err(Failure::Unknown(_)) => {
+                        let token = cluster.replica.last_token();
+                        cluster.unconfirmed.insert(token, change.events.clone());
+                    }
+                    Err(_) => {}
+                }
                 result.map_err(Problem::from)
             }
         };

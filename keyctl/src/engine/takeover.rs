@@ -26,7 +26,10 @@ impl Engine {
         let Some(cluster) = self.store.cluster() else {
             return Ok(true);
         };
-        cluster.node.quorum()?;
+        // An announcement stores nothing, and a commit checks for itself.
+        if !matches!(job.scope, Scope::Own) {
+            cluster.node.quorum()?;
+        }
         if now >= job.deadline + CONTEST {
             let detail =
                 "nothing was changed: this node is behind etcd, or others kept writing first";
@@ -113,9 +116,10 @@ impl Engine {
         };
         let (node, roster) = (&cluster.node, &cluster.roster);
         let load = roster.get(&node.name).and_then(|member| member.pulse.load);
-        let room = load
-            .filter(|_| node.has_settled())
-            .map_or(0, |load| load.free_calls);
+        // The load is from before the calls that were taken since.
+        let places = load.filter(|_| node.has_settled());
+        let places = places.map_or(0, |load| load.calls + load.free_calls);
+        let room = places.saturating_sub(self.state.own_calls().count());
         let mut pause = SEARCH_ANYWAY;
         for (id, call) in self.state.calls() {
             let owner = call.record.node().filter(|owner| **owner != node.name);

@@ -8,14 +8,14 @@ use redb::{
     Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
 };
 
-use super::{Backend, RawWrite, Reserved, Wanted};
+use super::{Backend, RawWrite, Reserved, StoreKey, Wanted};
 use crate::files;
 
 const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("records");
-const RESERVED: TableDefinition<u64, (u32, u32)> = TableDefinition::new("reserved");
+const RESERVED: TableDefinition<u64, &[u8]> = TableDefinition::new("reserved");
 
 /// Records are read once, so the cache only has to serve writes.
-const CACHE_BYTES: usize = 16 << 20;
+const CACHE_BYTES: usize = 4 << 20;
 
 /// Marks an error that is the file's fault, and not the host's.
 #[derive(Debug)]
@@ -125,28 +125,28 @@ impl Backend for Embedded {
         })
     }
 
-    fn reservations(&mut self) -> anyhow::Result<Vec<(KeyTag, Reserved)>> {
+    fn reservations(&mut self, key: &StoreKey) -> anyhow::Result<Vec<(KeyTag, Reserved)>> {
         let table = match self.database()?.begin_read()?.open_table(RESERVED) {
             Err(redb::TableError::TableDoesNotExist(_)) => return Ok(Vec::new()),
             table => table?,
         };
         let mut all = Vec::new();
         for entry in table.iter()? {
-            let (key, value) = entry?;
-            let (first, next) = value.value();
-            all.push((KeyTag(key.value()), Reserved { first, next }));
+            let (tag, value) = entry?;
+            let tag = KeyTag(tag.value());
+            all.push((tag, Reserved::read(key, tag, value.value())));
         }
         Ok(all)
     }
 
-    fn reserve(&mut self, wanted: &[Wanted]) -> anyhow::Result<Vec<IndexBlock>> {
+    fn reserve(&mut self, key: &StoreKey, wanted: &[Wanted]) -> anyhow::Result<Vec<IndexBlock>> {
         self.write(|transaction| {
             let mut table = transaction.open_table(RESERVED)?;
             let reserve = |wanted: &Wanted| {
-                let before = table.get(wanted.key.0)?.map(|value| value.value());
-                let before = before.map(|(first, next)| Reserved { first, next });
-                let (block, Reserved { first, next }) = wanted.take(before);
-                table.insert(wanted.key.0, (first, next))?;
+                let (tag, stored) = (wanted.key, table.get(wanted.key.0)?);
+                let before = stored.map(|stored| Reserved::read(key, tag, stored.value()));
+                let (block, after) = wanted.take(before);
+                table.insert(tag.0, &after.encode(key, tag)[..])?;
                 Ok(block)
             };
             wanted.iter().map(reserve).collect()

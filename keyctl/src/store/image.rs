@@ -1,6 +1,7 @@
 //! A whole store in memory, and the backup that holds one.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::path::Path;
 
 use anyhow::{Context, anyhow, ensure};
@@ -12,12 +13,17 @@ use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
 use super::embedded::Embedded;
-use super::{Backend, CHECK_RECORD, FORMAT, FORMAT_RECORD, Reserved, Store, StoreKey, Wanted};
+use super::{
+    Backend, CHECK_RECORD, FORMAT, FORMAT_RECORD, Reserved, Store, StoreKey, Wanted, record,
+};
 use crate::files;
 use crate::model::IndexRange;
+use crate::state::Write;
 
 /// The name that a backup's digest is sealed under. No record has it.
 const DIGEST: &str = "backup";
+/// In a cluster's backup, what comes before the node and name of a record that each node has.
+const OWN: &str = "own/";
 
 /// All records, still sealed under the store key, and the SRTCP indexes that were handed out.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -33,12 +39,44 @@ pub struct Backup {
     seal: String,
 }
 
+/// How many records of the main kinds there are.
+#[derive(Serialize)]
+pub struct Counts {
+    keys: usize,
+    groups: usize,
+    calls: usize,
+}
+
+impl Counts {
+    pub(super) fn of<'a>(names: impl Iterator<Item = &'a String> + Clone) -> Self {
+        let count = |kind| names.clone().filter(|name| name.starts_with(kind)).count();
+        Self {
+            keys: count("key/"),
+            groups: count("group/"),
+            calls: count("call/"),
+        }
+    }
+}
+
+impl fmt::Display for Counts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            keys,
+            groups,
+            calls,
+        } = self;
+        write!(f, "keys: {keys}, groups: {groups}, calls: {calls}")
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Image {
     /// The content of the check record. It is random, and shared only with the store's backups.
     pub lineage: Vec<u8>,
     /// In clear, without the header.
     pub records: BTreeMap<String, Zeroizing<Vec<u8>>>,
+    /// The records that each node of a cluster has for itself, by `<node>/<name>`.
+    pub own: BTreeMap<String, Zeroizing<Vec<u8>>>,
     pub reserved: BTreeMap<KeyTag, Reserved>,
     /// The names of records that the key does not open.
     pub damaged: Vec<String>,
@@ -46,29 +84,36 @@ pub(super) struct Image {
 
 impl Store {
     pub fn backup(&mut self) -> anyhow::Result<Backup> {
-        let reserved = self.backend.reservations()?.into_iter();
-        let mut backup = Backup {
-            format: FORMAT,
-            records: BTreeMap::new(),
-            reserved: BTreeMap::from_iter(reserved.map(|(key, r)| (key, (r.first, r.next)))),
-            seal: String::new(),
-        };
+        let mut records = Vec::new();
         self.backend.load(&mut |name, sealed| {
-            if name != FORMAT_RECORD {
-                let text = BASE64_STANDARD.encode(sealed);
-                backup.records.insert(name.into(), text);
-            }
+            records.extend((name != FORMAT_RECORD).then(|| (name.into(), sealed.into())));
             Ok(())
         })?;
-        backup.seal = BASE64_STANDARD.encode(self.key.seal(DIGEST, &backup.digest()));
-        Ok(backup)
+        let reserved = self.backend.reservations(&self.key)?;
+        Ok(Backup::new(&self.key, records, reserved))
     }
 }
 
 impl Backup {
-    pub fn count(&self, kind: &str) -> usize {
-        let is_of_kind = |name: &&String| name.split('/').next() == Some(kind);
-        self.records.keys().filter(is_of_kind).count()
+    fn new(
+        key: &StoreKey,
+        sealed: impl IntoIterator<Item = (String, Vec<u8>)>,
+        reserved: impl IntoIterator<Item = (KeyTag, Reserved)>,
+    ) -> Self {
+        let as_text = |(name, sealed)| (name, BASE64_STANDARD.encode(sealed));
+        let as_pair = |(tag, Reserved { first, next })| (tag, (first, next));
+        let mut backup = Self {
+            format: FORMAT,
+            records: sealed.into_iter().map(as_text).collect(),
+            reserved: reserved.into_iter().map(as_pair).collect(),
+            seal: String::new(),
+        };
+        backup.seal = BASE64_STANDARD.encode(key.seal(DIGEST, &backup.digest()));
+        backup
+    }
+
+    pub fn counts(&self) -> Counts {
+        Counts::of(self.records.keys())
     }
 
     fn digest(&self) -> Vec<u8> {
@@ -105,7 +150,7 @@ impl Backup {
 impl Image {
     pub fn read(backend: &mut dyn Backend, key: &StoreKey) -> anyhow::Result<Self> {
         let mut image = Self {
-            reserved: BTreeMap::from_iter(backend.reservations()?),
+            reserved: BTreeMap::from_iter(backend.reservations(key)?),
             ..Self::default()
         };
         backend.load(&mut |name, sealed| {
@@ -119,9 +164,30 @@ impl Image {
         match (name, key.open(name, sealed)) {
             (FORMAT_RECORD, _) => {}
             (CHECK_RECORD, Some(lineage)) => self.lineage = lineage.to_vec(),
-            (_, Some(plain)) => drop(self.records.insert(name.into(), plain)),
+            (_, Some(plain)) => drop(match name.strip_prefix(OWN) {
+                Some(place) => self.own.insert(place.into(), plain),
+                None => self.records.insert(name.into(), plain),
+            }),
             (_, None) => self.damaged.push(name.into()),
         }
+    }
+
+    /// Adds or replaces a record.
+    pub fn set(&mut self, write: &Write) {
+        let plain = record::encode(write);
+        (self.records).extend(plain.map(|plain| (record::name(write), plain)));
+    }
+
+    pub fn backup(self, key: &StoreKey) -> Backup {
+        let own = self.own.into_iter();
+        let own = own.map(|(place, plain)| (format!("{OWN}{place}"), plain));
+        let check = (CHECK_RECORD.into(), self.lineage.into());
+        let seal = |(name, plain): (String, Zeroizing<Vec<u8>>)| {
+            let sealed = key.seal(&name, &plain);
+            (name, sealed)
+        };
+        let records = self.records.into_iter().chain(own).chain([check]);
+        Backup::new(key, records.map(seal), self.reserved)
     }
 
     pub fn whole(self) -> anyhow::Result<Self> {
@@ -162,7 +228,7 @@ impl Image {
         };
         let mut backend = Embedded::create(file)?;
         backend.commit(&writes, &[])?;
-        backend.reserve(&Vec::from_iter(self.reserved.iter().map(as_one_block)))?;
+        backend.reserve(key, &Vec::from_iter(self.reserved.iter().map(as_one_block)))?;
         Ok(())
     }
 }

@@ -54,7 +54,11 @@ pub(super) fn onto_stranger(
     present: Image,
     unknown: Unknown,
 ) -> anyhow::Result<(Image, usize)> {
-    let sealing = sealing_keys(&backup)?;
+    let mut sealing = sealing_keys(&backup)?;
+    // An older copy of the same store may hold keys that went on sealing, and ended before the backup.
+    if present.lineage == backup.lineage && present.damaged.is_empty() {
+        sealing.extend(sealing_keys(&present)?);
+    }
     let in_doubt = BTreeSet::from_iter(sealing.keys().chain(backup.reserved.keys()).copied());
     let mut reserved = present.reserved.clone();
     for key in in_doubt {
@@ -78,11 +82,10 @@ pub(super) fn onto_stranger(
             backup.records.insert(name.clone(), plain.clone());
         }
     }
-    let latest = Write::Progress(Progress {
+    backup.set(&Write::Progress(Progress {
         starts: now.starts.max(then.starts),
         clock: now.clock.max(then.clock),
-    });
-    (backup.records).extend(record::encode(&latest).map(|plain| (record::name(&latest), plain)));
+    }));
     Ok((backup, sealing.len()))
 }
 

@@ -5,6 +5,7 @@ mod etcd;
 mod image;
 mod merge;
 mod record;
+mod reserved;
 mod seal;
 mod shared;
 mod upkeep;
@@ -16,12 +17,13 @@ use mcx_link::{IndexBlock, KeyTag};
 
 use self::embedded::Embedded;
 pub use self::etcd::{Event, Guard, Op, Revision};
-pub use self::image::Backup;
+pub use self::image::{Backup, Counts};
 pub use self::merge::Unknown;
+use self::reserved::Reserved;
+pub use self::reserved::Wanted;
 use self::seal::StoreKey;
-pub use self::shared::{Failure, Replica, Shared, Subject, migrate};
+pub use self::shared::{Failure, Replica, Shared, Subject, Token, pulse_name, upkeep as cluster};
 pub use self::upkeep::{Folder, Restored};
-use crate::model::IndexRange;
 use crate::state::Write;
 use crate::{files, settings};
 
@@ -35,10 +37,10 @@ const CHECK_RECORD: &str = "check";
 const MOVED_RECORD: &str = "moved";
 
 /// A record's name and its new value; `None` removes it.
-pub type RawWrite = (String, Option<Vec<u8>>);
+type RawWrite = (String, Option<Vec<u8>>);
 
 /// An ordered key-value store. Every method may block, and returns once its effect is durable.
-pub trait Backend: Send {
+trait Backend: Send {
     fn get(&mut self, name: &str) -> anyhow::Result<Option<Vec<u8>>>;
 
     /// Visits every record, in the order of the names.
@@ -51,49 +53,10 @@ pub trait Backend: Send {
     fn commit(&mut self, writes: &[RawWrite], forget: &[KeyTag]) -> anyhow::Result<()>;
 
     /// Atomically moves each key's [`Reserved`] on by [`Wanted::take`].
-    fn reserve(&mut self, wanted: &[Wanted]) -> anyhow::Result<Vec<IndexBlock>>;
+    fn reserve(&mut self, key: &StoreKey, wanted: &[Wanted]) -> anyhow::Result<Vec<IndexBlock>>;
 
     /// What is reserved under each key, for a backup.
-    fn reservations(&mut self) -> anyhow::Result<Vec<(KeyTag, Reserved)>>;
-}
-
-/// A request for a block of SRTCP indexes.
-#[derive(Clone, Copy, Debug)]
-pub struct Wanted {
-    pub key: KeyTag,
-    pub range: IndexRange,
-    pub len: u32,
-    /// The peer under this key may be another node of the cluster.
-    pub between_nodes: bool,
-}
-
-/// The indexes of a key that were ever handed out: `first..next`.
-#[derive(Clone, Copy, Debug)]
-pub struct Reserved {
-    pub first: u32,
-    pub next: u32,
-}
-
-impl Wanted {
-    /// The next block, and what is reserved with it.
-    pub fn take(&self, reserved: Option<Reserved>) -> (IndexBlock, Reserved) {
-        let Reserved { first, next } = reserved.unwrap_or(Reserved {
-            first: self.range.start,
-            next: self.range.start,
-        });
-        let start = next;
-        let end = start
-            .saturating_add(self.len)
-            .min(self.range.end)
-            .max(start);
-        let block = IndexBlock {
-            first,
-            start,
-            end,
-            last: end >= self.range.end,
-        };
-        (block, Reserved { first, next: end })
-    }
+    fn reservations(&mut self, key: &StoreKey) -> anyhow::Result<Vec<(KeyTag, Reserved)>>;
 }
 
 pub struct Store {
@@ -198,7 +161,7 @@ impl Store {
 
     /// One block for each of `wanted`, in one commit.
     pub fn reserve(&mut self, wanted: &[Wanted]) -> anyhow::Result<Vec<IndexBlock>> {
-        self.backend.reserve(wanted)
+        self.backend.reserve(&self.key, wanted)
     }
 }
 

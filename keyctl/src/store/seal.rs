@@ -1,4 +1,4 @@
-//! Encrypts records, each bound to its name.
+//! Encrypts records, each bound to its name, and signs reservations.
 
 use std::path::Path;
 
@@ -12,6 +12,7 @@ use zeroize::Zeroizing;
 use crate::files;
 
 const SALT_LEN: usize = 24;
+pub const MAC_LEN: usize = 16;
 
 pub struct StoreKey(Hmac<Sha256>);
 
@@ -40,6 +41,21 @@ impl StoreKey {
         let cipher = self.cipher(salt);
         let plain = cipher.decrypt(&Default::default(), payload(name, sealed));
         plain.ok().map(Zeroizing::new)
+    }
+
+    /// For what is no secret but must not be altered. Only the last part may vary in length.
+    pub fn sign(&self, parts: &[&[u8]]) -> [u8; MAC_LEN] {
+        let mac = self.mac(parts).finalize().into_bytes();
+        *mac.first_chunk().expect("32 bytes")
+    }
+
+    pub fn verify(&self, parts: &[&[u8]], mac: &[u8; MAC_LEN]) -> bool {
+        self.mac(parts).verify_truncated_left(mac).is_ok()
+    }
+
+    fn mac(&self, parts: &[&[u8]]) -> Hmac<Sha256> {
+        let start = self.0.clone().chain_update("mcx signed");
+        parts.iter().fold(start, |mac, part| mac.chain_update(part))
     }
 
     /// Each write has a key of its own: random nonces under one key are safe for only 2^32

@@ -55,11 +55,8 @@ impl Folder {
         other_key: Option<&Path>,
         unknown: Unknown,
     ) -> Result<Restored> {
-        self.check_owner()?;
-        let own = [self.key.clone(), next_key(&self.key)];
-        let own = own.iter().map(PathBuf::as_path).filter(|f| f.exists());
-        let keys = Result::<Vec<_>>::from_iter(own.chain(other_key).map(StoreKey::read))?;
-        let backup = backup.open(&keys).context("cannot use the backup")?;
+        check_owner(&self.store)?;
+        let (backup, keys) = open_backup(backup, &self.key, other_key)?;
         // Held open to the end, which keeps a sidecar from starting on it.
         let mut backend = None;
         let (present, why) = match self.read_present(&mut backend, &keys)? {
@@ -130,7 +127,7 @@ impl Folder {
     /// The new key is on disk before anything is sealed under it, and [`Store::open`] looks for
     /// it there. So the store opens wherever this is cut short, and the next run finishes.
     pub fn change_key(&self, settings: &settings::Store) -> Result<PathBuf> {
-        self.check_owner()?;
+        check_owner(&self.store)?;
         let (mut store, next) = (self.open(settings)?, next_key(&self.key));
         if seals(&StoreKey::read(&self.key)?, &mut *store.backend)? {
             let image = Image::read(&mut *store.backend, &store.key)?.whole()?;
@@ -140,22 +137,18 @@ impl Folder {
             files::create_secret(&next)?;
             image.install(&self.store, &StoreKey::read(&next)?)?;
         }
-        let old = keep(&self.key)?;
-        fs::rename(&next, &self.key)
-            .and_then(|()| files::sync_name(&self.key))
-            .with_context(|| format!("cannot replace {}", self.key.display()))?;
-        Ok(old)
+        adopt_next_key(&self.key)
     }
+}
 
-    /// Private files that another user makes, root above all, would shut the sidecar out.
-    fn check_owner(&self) -> Result<()> {
-        let folder = self.store.parent().unwrap_or(Path::new("."));
-        match fs::metadata(folder).map(|found| found.uid()) {
-            Ok(owner) if owner != rustix::process::geteuid().as_raw() => {
-                bail!("run this as user {owner}, who owns {}", folder.display())
-            }
-            _ => Ok(()),
+/// Private files that another user makes beside `file`, root above all, would shut the sidecar out.
+pub(super) fn check_owner(file: &Path) -> Result<()> {
+    let folder = file.parent().unwrap_or(Path::new("."));
+    match fs::metadata(folder).map(|found| found.uid()) {
+        Ok(owner) if owner != rustix::process::geteuid().as_raw() => {
+            bail!("run this as user {owner}, who owns {}", folder.display())
         }
+        _ => Ok(()),
     }
 }
 
@@ -179,8 +172,29 @@ fn seals(key: &StoreKey, backend: &mut dyn Backend) -> Result<bool> {
     Ok(check.is_some_and(|check| key.open(CHECK_RECORD, &check).is_some()))
 }
 
-fn next_key(key_file: &Path) -> PathBuf {
+/// Also gives the keys that were tried: the store's own, its next one, and `other_key`.
+pub(super) fn open_backup(
+    backup: &Backup,
+    key_file: &Path,
+    other_key: Option<&Path>,
+) -> Result<(Image, Vec<StoreKey>)> {
+    let own = [key_file, &next_key(key_file)];
+    let own = own.into_iter().filter(|file| file.exists());
+    let keys = Result::<Vec<_>>::from_iter(own.chain(other_key).map(StoreKey::read))?;
+    Ok((backup.open(&keys).context("cannot use the backup")?, keys))
+}
+
+pub(super) fn next_key(key_file: &Path) -> PathBuf {
     key_file.with_added_extension("next")
+}
+
+/// Puts the next key in the place of `key_file`, and says where the old one is kept.
+pub(super) fn adopt_next_key(key_file: &Path) -> Result<PathBuf> {
+    let old = keep(key_file)?;
+    fs::rename(next_key(key_file), key_file)
+        .and_then(|()| files::sync_name(key_file))
+        .with_context(|| format!("cannot replace {}", key_file.display()))?;
+    Ok(old)
 }
 
 /// Gives a file that is about to be replaced a second name, which says until when it served.

@@ -221,7 +221,7 @@ fn a_stopped_sidecar_is_backed_up_from_its_files() {
     assert!(
         store(&rig, "backup @c")
             .unwrap()
-            .contains("keys: 2, calls: 1")
+            .contains("keys: 2, groups: 0, calls: 1")
     );
     store(&rig, "restore @c").unwrap();
     fs::remove_dir_all(rig.path("state")).unwrap();

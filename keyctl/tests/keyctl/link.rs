@@ -179,6 +179,7 @@ fn a_given_range_is_kept_to() {
         start,
         end: 2000,
         last: true,
+        shared_end: std::env::var_os(ETCD_URL).map_or(0, |_| 2000),
     };
     assert_eq!(blocks(&rig), [block(1000), block(2000)]);
 }

@@ -4,6 +4,7 @@ mod backup;
 mod calls;
 mod capture;
 mod commands;
+mod etcd;
 mod groups;
 mod http;
 mod lifecycle;

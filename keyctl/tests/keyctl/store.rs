@@ -110,6 +110,26 @@ fn a_record_under_another_name_or_a_newer_format_is_refused() {
 }
 
 #[test]
+fn a_reservation_that_was_taken_back_gives_its_key_no_more_indexes() {
+    use redb::ReadableTable;
+    let mut rig = filled();
+    let database = redb::Database::open(rig.path("state/store.redb")).unwrap();
+    let transaction = database.begin_write().unwrap();
+    let table = redb::TableDefinition::<u64, &[u8]>::new("reserved");
+    let mut reserved = transaction.open_table(table).unwrap();
+    let first = reserved.first().unwrap();
+    let (tag, mut value) = first.map(|(k, v)| (k.value(), v.value().to_vec())).unwrap();
+    value.copy_within(0..4, 4);
+    reserved.insert(tag, &value[..]).unwrap();
+    drop(reserved);
+    transaction.commit().unwrap();
+    drop(database);
+    rig.restart();
+    let (key, block) = *rig.relay().held().blocks.last().unwrap();
+    assert_eq!((key.0, block.start, block.last), (tag, block.end, true));
+}
+
+#[test]
 fn two_sidecars_cannot_share_a_store() {
     let mut rig = Rig::new("");
     let _first = rig.server.take();

@@ -1,14 +1,13 @@
 //! What a sidecar in a cluster asks of its relay: to stop when its calls may have moved, and to
 //! share its marks with the relays that may get them.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use mcx_link::{Refusal, RefusalKind, UsedIndexes};
+use mcx_link::UsedIndexes;
 
 use super::Relay;
 use super::requests::Answers;
-use super::validate::refusal;
-use crate::worker::Worker;
+use crate::worker::{Worker, wall_clock};
 
 /// A worker dates a mark by a clock that it read a moment before.
 const EXPORT_OVERLAP_MS: u64 = 200;
@@ -35,24 +34,21 @@ impl Relay {
             .export(last.min(now).saturating_sub(EXPORT_OVERLAP_MS))
     }
 
-    pub(super) fn import_marks(&self, marks: Vec<UsedIndexes>) -> Result<(), Refusal> {
+    pub(super) fn import_marks(&self, marks: Vec<UsedIndexes>) {
         let now = wall_clock();
-        match marks
-            .into_iter()
-            .filter(|&used| self.marks.import(used, now).is_err())
-            .count()
-        {
-            0 => Ok(()),
-            lost => Err(refusal(
-                RefusalKind::Limit,
-                format!("marks.capacity has no room for {lost} marks of other nodes"),
-            )),
+        let is_lost = |&used: &UsedIndexes| self.marks.import(used, now).is_err();
+        let (lost, total) = (
+            marks.into_iter().filter(is_lost).count(),
+            &self.health.lost_marks,
+        );
+        let before = total.get();
+        total.add(lost as u64);
+        // They come several times a second, so this is said each time that the count doubles.
+        if total.get().checked_ilog2() != before.checked_ilog2() {
+            tracing::error!(
+                lost = total.get(),
+                "marks.capacity has no room for other nodes' marks"
+            );
         }
     }
-}
-
-fn wall_clock() -> u64 {
-    SystemTime::UNIX_EPOCH
-        .elapsed()
-        .map_or(0, |time| time.as_millis() as u64)
 }

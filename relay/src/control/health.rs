@@ -24,6 +24,8 @@ pub(super) struct Health {
     pub free_calls: Counter,
     pub connected: Counter,
     pub refused_links: Counter,
+    /// Other nodes' marks for which the table had no room.
+    pub lost_marks: Counter,
     pub ready: Counter,
 }
 
@@ -42,7 +44,15 @@ impl Health {
             missed_checks: Counter::default(),
             busy_permille: Counter::default(),
         };
-        let [calls, legs, free_calls, connected, refused_links, ready] = Default::default();
+        let [
+            calls,
+            legs,
+            free_calls,
+            connected,
+            refused_links,
+            lost_marks,
+            ready,
+        ] = Default::default();
         let workers = workers.iter().map(worker).collect();
         Self {
             started: Instant::now(),
@@ -52,6 +62,7 @@ impl Health {
             free_calls,
             connected,
             refused_links,
+            lost_marks,
             ready,
         }
     }

@@ -60,7 +60,7 @@ impl Relay {
             Request::AddIndexes { key, block } => self.registry.indexes.add(key, block),
             Request::Drain => self.drain(),
             Request::Load | Request::ExportMarks => {}
-            Request::ImportMarks(marks) => self.import_marks(marks)?,
+            Request::ImportMarks(marks) => self.import_marks(marks),
             Request::ServeUntil { monotonic_ms } => {
                 return Ok(self.serve_until(monotonic_ms).await);
             }

@@ -118,6 +118,7 @@ fn at_the_last_srtcp_index_sending_stops_and_a_new_key_is_asked_for() {
         start: (1 << 31) - 1,
         end: 1 << 31,
         last: true,
+        shared_end: 0,
     };
     sim.book.add(b.control_key.tag(), last);
     let [first, second] = [(); 2].map(|()| sim.send(Rtcp, a.rtcp_address(), &a.report()));
@@ -223,6 +224,7 @@ fn one_floor_server_arbitrates_for_members_behind_a_trunk() {
         start: 0,
         end: 1 << 20,
         last: false,
+        shared_end: 0,
     });
     far.put_ring(
         &ring_of(&spk),

@@ -139,6 +139,7 @@ impl Sim {
                 start,
                 end: *end,
                 last: false,
+                shared_end: 0,
             });
         }
         self.engine

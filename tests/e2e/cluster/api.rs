@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::lan::{MEMBERS, cut, heal};
 use super::*;
+use crate::sip::{description, tune};
 
 fn legs_of(site: &Site, path: &str) -> BTreeSet<String> {
     site.get(path)["legs"]
@@ -29,6 +30,8 @@ fn listeners(numbers: std::ops::Range<usize>) -> Value {
 fn the_nodes_act_as_one() {
     let cluster = Cluster::running();
     one_call_through_all_nodes(&cluster);
+    what_one_node_sealed_is_not_taken_back_by_another(&cluster);
+    sdp_and_xml_go_through_any_node(&cluster);
     racing_writers_agree(&cluster);
     a_document_reaches_the_calls_of_every_node(&cluster);
     a_request_needs_a_token_or_a_pass(&cluster);
@@ -77,6 +80,53 @@ fn one_call_through_all_nodes(cluster: &Cluster) {
     );
     b.delete(&call.path);
     assert_eq!(c.get("/v1/calls")["calls"], json!([]));
+}
+
+fn what_one_node_sealed_is_not_taken_back_by_another(cluster: &Cluster) {
+    let desk = &cluster.desk;
+    let [mut engine, mut ladder] = desk.radios(&desk.group_key(FIRE));
+    let first = desk.call("first?node=a", json!({}), [&mut engine, &mut ladder]);
+    desk.call("second?node=b", json!({}), [&mut engine, &mut ladder]);
+    let granted = engine.takes_the_floor().packet;
+    engine.floor.send(&granted, first.floor.unwrap());
+    cluster.nodes[A].drops("reflected", 1);
+    desk.delete("/v1/calls/first");
+    desk.delete("/v1/calls/second");
+}
+
+fn sdp_and_xml_go_through_any_node(cluster: &Cluster) {
+    let ([a, b, c], desk) = (&cluster.nodes, &cluster.desk);
+    let text = |site: &Site, path: &str, body: String| {
+        let reply = site
+            .api
+            .request(Method::POST, path)
+            .body(body)
+            .send()
+            .unwrap();
+        let (status, text) = (reply.status(), reply.text().unwrap());
+        assert!(status.is_success(), "{status} {text}");
+        text
+    };
+    let [mut engine, mut ladder] = desk.radios(&desk.group_key(FIRE));
+    let path = "/v1/calls/offered";
+    for (site, radio) in [(b, &mut engine), (c, &mut ladder)] {
+        let (name, user) = (&radio.name, &radio.user);
+        let offer = format!("{path}/legs/{name}/offer?user={user}&create=true&group={FIRE}");
+        let answer = text(site, &offer, description(radio, "", "mc_priority=5"));
+        tune(radio, path, &answer);
+    }
+    assert_eq!(engine.relay().rtp.ip(), node_ip(cluster.node_of("offered")));
+    engine.takes_the_floor();
+    engine.reaches([&ladder]);
+    a.delete(path);
+
+    let (xml, body) = (
+        format!("/v1/keys/{}/xml", engine.csks[0].id),
+        "<a>secret</a>",
+    );
+    let hidden = text(a, &format!("{xml}/encrypt?elements=a"), body.into());
+    assert!(!hidden.contains("secret"));
+    assert!(text(b, &format!("{xml}/decrypt"), hidden).ends_with(body));
 }
 
 fn racing_writers_agree(cluster: &Cluster) {
@@ -286,50 +336,4 @@ fn a_join_costs_one_transaction_at_most() {
         let entry = &cluster.etcd.entries(prefix)[0];
         println!("{prefix}: {} bytes", entry.key.len() + entry.value.len());
     }
-}
-
-#[test]
-#[ignore = "needs root, iproute2 and etcd; run by scripts/outside-checks"]
-fn a_group_spans_the_nodes_by_trunks() {
-    let mut cluster = Cluster::running();
-    let desk = &cluster.desk;
-    let [mut engine, mut ladder, mut medic] = desk.radios(&desk.group_key(FIRE));
-    let hub = desk.call("hub?node=a", json!({}), [&mut engine]);
-    for (node, radio) in [("b", &mut ladder), ("c", &mut medic)] {
-        let external = json!({ "floor_control": "external", "follow_grants": true });
-        let part = desk.call(&format!("part-{node}?node={node}"), external, [radio]);
-        let spk = desk.key(KeyType::Spk, json!({}));
-        let trunk = |to: &Call| json!({ "trunk": true, "floor_key": spk.id, "rtp": to.rtp, "rtcp": to.rtcp, "floor": to.floor });
-        desk.put(&format!("/v1/calls/part-{node}/legs/hub"), trunk(&hub));
-        desk.put(&format!("/v1/calls/hub/legs/part-{node}"), trunk(&part));
-    }
-    for round in 0..2 {
-        for (talker, others) in [(0, [1, 2]), (1, [2, 0]), (2, [0, 1])] {
-            let mut radios = [&mut engine, &mut ladder, &mut medic].map(Some);
-            let talker = radios[talker].take().unwrap();
-            let [first, second] = others.map(|other| radios[other].take().unwrap());
-            talker.takes_the_floor();
-            for other in [&first, &second] {
-                let taken = other.gets(Kind::Taken);
-                assert_eq!(taken.message().granted_party, Some(&*talker.user));
-            }
-            talker.reaches([first, second]);
-            first.press();
-            first.gets(Kind::Deny);
-            talker.leaves_the_floor();
-            first.gets(Kind::Idle);
-            second.gets(Kind::Idle);
-        }
-        // It gets new blocks of the SPKs' indexes, beyond those of the other two.
-        if round == 0 {
-            cluster.nodes[A].restart_keyctl();
-        }
-    }
-    assert_eq!(
-        cluster
-            .nodes
-            .each_ref()
-            .map(|node| node.dropped("reflected")),
-        [0; 3]
-    );
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use super::lan::{MEMBERS, SERVERS, cut, heal};
+use super::lan::{BEYOND_B, MEMBERS, SERVERS, cut, heal};
 use super::scene::Scene;
 use super::*;
 
@@ -94,6 +94,7 @@ fn a_node_that_is_cut_off_falls_silent_before_its_calls_move() {
     // The radios reach it all the while. The first time, so do the other nodes.
     for (range, what) in [(MEMBERS, "from etcd"), (SERVERS, "from etcd and all nodes")] {
         let mut scene = Scene::new(Cluster::running());
+        let spk = scene.cluster.desk.key(KeyType::Spk, json!({}));
         cut(scene.cluster.host(A), range);
         scene.follows();
         scene.report(&format!("a node cut off {what}, new addresses"));
@@ -104,12 +105,54 @@ fn a_node_that_is_cut_off_falls_silent_before_its_calls_move() {
             (status, &problem["type"]),
             (503, &json!("urn:mcx:problem:no-quorum"))
         );
+        // It would not hear of this key's revocation.
+        let sign = format!("/v1/keys/{}/xml/sign?derive=false&content_id=x", spk.id);
+        let signed = node.api.request(Method::POST, &sign).body("<a/>").send();
+        assert_eq!(signed.unwrap().status(), 503);
         scene.join();
         heal(scene.cluster.host(A));
         comes_back_in_silence(&mut scene);
         assert!(scene.cluster.nodes[A].dropped("fenced") > 0);
         scene.end();
     }
+}
+
+#[test]
+#[ignore = "needs root, iproute2, nftables and etcd; run by scripts/outside-checks"]
+fn two_nodes_that_are_cut_off_together_do_not_keep_each_other_serving() {
+    let mut scene = Scene::new(Cluster::running());
+    for node in [A, B] {
+        cut(scene.cluster.host(node), BEYOND_B);
+    }
+    scene.follows();
+    scene.report("two nodes cut off together, new addresses");
+    scene.sources.clear();
+    scene.talks_for(Duration::from_secs(1));
+    assert_eq!(scene.sources, [scene.rtp].into());
+    for node in [A, B] {
+        assert_eq!(scene.cluster.metric(node, "mcx_cluster_fenced"), 1);
+        heal(scene.cluster.host(node));
+    }
+    comes_back_in_silence(&mut scene);
+    scene.cluster.is_whole();
+    scene.end();
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and etcd; run by scripts/outside-checks"]
+fn a_node_takes_no_more_calls_than_it_has_room_for() {
+    let mut cluster = Cluster::new();
+    cluster.nodes[B].relay_settings["media"]["ports"] = json!("20000-20011");
+    let mut cluster = cluster.started();
+    for number in 0..60 {
+        (cluster.desk).put(&format!("/v1/calls/{number}?node=a"), json!({}));
+    }
+    cluster.kill(A);
+    let carried = || [B, C].map(|node| cluster.nodes[node].metric("mcx_relay_calls"));
+    wait_until("every call to be carried", || {
+        carried().iter().sum::<u64>() == 60
+    });
+    assert!(carried()[0] > 0);
 }
 
 #[test]
@@ -237,7 +280,7 @@ fn a_key_that_is_revoked_during_a_failover_serves_nowhere() {
 #[ignore = "needs root, iproute2, nftables and etcd; run by scripts/outside-checks"]
 fn a_node_that_is_left_alone_goes_on_only_if_it_is_set_to() {
     let mut cluster = Cluster::new();
-    cluster.nodes[A].keyctl_settings["cluster"]["serve_in_minority"] = true.into();
+    cluster.nodes[A].keyctl_settings["cluster"]["serve_alone"] = true.into();
     let cluster = cluster.started();
     let desk = &cluster.desk;
     let [mut engine, mut ladder] = desk.radios(&desk.group_key(FIRE));

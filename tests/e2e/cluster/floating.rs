@@ -69,6 +69,25 @@ fn calls_follow_a_floating_address_and_keep_their_ports() {
     scene.end();
 }
 
+#[test]
+#[ignore = "needs root, iproute2 and etcd; run by scripts/outside-checks"]
+fn a_floating_address_outlasts_a_host_that_also_had_the_leader_of_etcd() {
+    let cluster = pair();
+    cluster
+        .host(A)
+        .ip(&format!("address add {FLOATING}/24 dev {INTERFACE}"));
+    let mut scene = Scene::new(cluster.started());
+    let leader = scene.cluster.etcd.leader();
+    scene.talks_for(std::time::Duration::from_millis(100));
+    scene.take_gap();
+    scene.cluster.etcd.members[leader] = None;
+    scene.cluster.kill(A);
+    move_address(&scene.cluster, A, B);
+    goes_on_at(&mut scene, B);
+    scene.report("a node and etcd's leader killed, floating address");
+    scene.end();
+}
+
 /// With the example's settings, but for what differs on the second node.
 fn keepalived(cluster: &Cluster, node: usize) -> Daemon {
     let site = &cluster.nodes[node];

@@ -12,6 +12,8 @@ pub const INTERFACE: &str = "lan";
 /// The clients', on the bridge.
 pub const CLIENTS: &str = "192.0.2.1";
 pub const MEMBERS: &str = "192.0.2.21-192.0.2.23";
+/// Node c and the members.
+pub const BEYOND_B: &str = "192.0.2.13-192.0.2.23";
 pub const SERVERS: &str = "192.0.2.11-192.0.2.23";
 
 pub struct Lan {

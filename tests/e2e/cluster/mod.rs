@@ -6,8 +6,11 @@ mod api;
 mod failover;
 mod floating;
 mod lan;
+mod member;
 mod scene;
 mod store;
+mod trunks;
+mod upkeep;
 
 use std::net::IpAddr;
 

@@ -1,100 +1,17 @@
 //! One node, with its embedded store or with etcd on loopback.
 
 use std::fs;
-use std::process::Command;
 
 use mcx_loadgen::lab::Api;
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DistinguishedName, IsCa, KeyPair,
 };
 
-use super::STORE_KEY;
+use super::member::{Member, refuses_to_start, store_command};
 use crate::harness::*;
 
-/// One member, on the site's own loopback address.
-struct Member {
-    _daemon: Daemon,
-    url: String,
-    flags: Vec<String>,
-}
-
-impl Member {
-    fn start(site: &Site, tls: bool) -> Self {
-        let scheme = if tls { "https" } else { "http" };
-        let (url, peer) = (
-            format!("{scheme}://{}:12379", site.ip),
-            format!("http://{}:12380", site.ip),
-        );
-        let mut command = Command::new("etcd");
-        command
-            .current_dir(site.path(""))
-            .args(["--initial-cluster", &format!("default={peer}")]);
-        command.args([
-            "--listen-client-urls",
-            &url,
-            "--advertise-client-urls",
-            &url,
-        ]);
-        command.args([
-            "--listen-peer-urls",
-            &peer,
-            "--initial-advertise-peer-urls",
-            &peer,
-        ]);
-        let mut flags = Vec::new();
-        if tls {
-            command.args("--cert-file own.pem --key-file own.key --trusted-ca-file ca.pem --client-cert-auth".split(' '));
-            for (flag, file) in [
-                ("cacert", "ca.pem"),
-                ("cert", "own.pem"),
-                ("key", "own.key"),
-            ] {
-                flags.push(format!("--{flag}={}", site.path(file).display()));
-            }
-        }
-        let member = Self {
-            _daemon: site.spawn(command),
-            url,
-            flags,
-        };
-        wait_until("etcd", || {
-            member
-                .ctl("get anything")
-                .output()
-                .expect("etcdctl")
-                .status
-                .success()
-        });
-        member
-    }
-
-    fn ctl(&self, words: &str) -> Command {
-        let mut command = Command::new("etcdctl");
-        command
-            .env("ETCDCTL_API", "3")
-            .args(["--endpoints", &self.url]);
-        command.args(&self.flags).args(words.split(' '));
-        command
-    }
-
-    fn serve(&self, site: &mut Site) {
-        fs::write(site.path("cluster.key"), STORE_KEY).unwrap();
-        // Nothing listens on the first.
-        let members = [self.url.replace("12379", "12378"), self.url.clone()];
-        site.keyctl_settings["store"] = json!({ "etcd": members, "key_file": "cluster.key" });
-        site.keyctl_settings["cluster"] = json!({ "node": "a", "lease_s": 20 });
-    }
-}
-
-#[track_caller]
-fn refuses_to_start(site: &Site, words: &[&str]) {
-    let (code, log) = finish(site.keyctl_command());
-    assert_eq!(code, Some(1), "{log}");
-    assert_mentions(&log, words);
-}
-
 /// Stores one of each kind of record, lets `interlude` have the stopped site, and finds all again.
-fn keeps_everything(site: &mut Site, interlude: impl FnOnce(&mut Site, &Key)) {
+pub fn keeps_everything(site: &mut Site, interlude: impl FnOnce(&mut Site, &Key)) {
     site.start();
     let (gmk, revoked) = (site.group_key(FIRE), site.key(KeyType::Spk, json!({})));
     site.revoke(&revoked);
@@ -170,7 +87,7 @@ fn the_embedded_store_keeps_everything_sealed() {
 #[ignore = "needs etcd; run by scripts/outside-checks"]
 fn etcd_keeps_everything_sealed() {
     let mut site = Site::new(Backend::Auto);
-    let etcd = Member::start(&site, false);
+    let etcd = Member::start(&site);
     etcd.serve(&mut site);
     keeps_everything(&mut site, |site, gmk| {
         needs_its_key(site, "cluster.key");
@@ -189,15 +106,8 @@ fn etcd_keeps_everything_sealed() {
 #[ignore = "needs etcd; run by scripts/outside-checks"]
 fn an_embedded_store_moves_into_etcd_once() {
     let mut site = Site::new(Backend::Auto);
-    let (etcd, single) = (Member::start(&site, false), site.keyctl_settings.clone());
-    let migrate = |site: &Site| {
-        drop(site.keyctl_command());
-        let mut command = mcx();
-        command
-            .args(["keyctl", "store", "migrate", "--config"])
-            .arg(site.path("keyctl.toml"));
-        finish(command)
-    };
+    let (etcd, single) = (Member::start(&site), site.keyctl_settings.clone());
+    let migrate = |site: &Site| store_command(site, "migrate");
     keeps_everything(&mut site, |site, _| {
         etcd.serve(site);
         let (code, log) = migrate(site);
@@ -238,7 +148,7 @@ fn certify(site: &Site) {
 fn etcd_with_certificates_and_a_password() {
     let mut site = Site::new(Backend::Auto);
     certify(&site);
-    let etcd = Member::start(&site, true);
+    let etcd = Member::start_with(&site, true, &[]);
     for words in [
         "user add root:unused",
         "user grant-role root root",
@@ -275,7 +185,7 @@ fn etcd_with_certificates_and_a_password() {
 #[ignore = "needs etcd; run by scripts/outside-checks"]
 fn nodes_reach_each_other_by_https() {
     let mut sites = [(); 2].map(|()| Site::new(Backend::Auto));
-    let etcd = Member::start(&sites[0], false);
+    let etcd = Member::start(&sites[0]);
     sites.iter().for_each(certify);
     let authorities = sites
         .each_ref()

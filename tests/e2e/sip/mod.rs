@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use crate::harness::*;
 
 /// What a radio offers or answers. `floor` is the value of its `a=fmtp:MCPTT`.
-fn description(radio: &Radio, audio: &str, floor: &str) -> String {
+pub fn description(radio: &Radio, audio: &str, floor: &str) -> String {
     let [rtp, rtcp, port] = [&radio.rtp, &radio.rtcp, &radio.floor].map(Port::address);
     format!(
         "v=0\r\no=- 1 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\n\
@@ -37,7 +37,7 @@ fn after<'a>(text: &'a str, start: &str) -> &'a str {
 
 /// Makes the radio send to where the relay's description says.
 #[track_caller]
-fn tune(radio: &mut Radio, path: &str, sdp: &str) {
+pub fn tune(radio: &mut Radio, path: &str, sdp: &str) {
     let ip = after(sdp, "c=IN IP4 ").parse().unwrap();
     let at = |start: &str| {
         let port = sdp.lines().find_map(|line| line.strip_prefix(start))?;

@@ -194,6 +194,10 @@ impl Op {
         Self::ranged("request_delete_range", from, to)
     }
 
+    pub fn is_put(&self) -> bool {
+        self.json.get("request_put").is_some()
+    }
+
     fn ranged(kind: &str, from: &str, to: &str) -> Self {
         let mut range = json!({ "key": base64(from) });
         if !to.is_empty() {

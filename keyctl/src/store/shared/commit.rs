@@ -10,7 +10,7 @@ use std::fmt;
 use mcx_link::{CallId, KeyTag, LegId};
 
 use super::layout::Generation;
-use super::replica::{Head, Replica, TOKEN_LEN, call_name};
+use super::replica::{Head, Replica, call_name};
 use crate::state::{Call, State, Write};
 use crate::store::etcd::{self, Guard, Op, Revision, end_of};
 use crate::store::record;
@@ -18,7 +18,7 @@ use crate::store::record;
 /// etcd allows 128 operations and as many guards. A few are for the commit itself.
 pub(super) const MAX_OPS: usize = 120;
 /// etcd allows 1.5 MiB.
-const MAX_BYTES: usize = 1_400_000;
+pub(super) const MAX_BYTES: usize = 1_400_000;
 
 #[derive(Debug)]
 pub enum Failure {
@@ -215,6 +215,10 @@ impl Replica {
             self.unchanged(&call_name(id)),
             Guard::written_at(&layout.lease(&self.node), lease),
         ];
+        // To etcd, a record that was removed has never been written.
+        if self.heads.contains_key(id) {
+            guards.push(Guard::present(&layout.record(&call_name(id))));
+        }
         let owner = self.heads.get(id).and_then(|head| head.owner.as_ref());
         if let Some(other) = owner.filter(|owner| **owner != self.node) {
             guards.push(Guard::absent(&layout.lease(other)));
@@ -316,8 +320,10 @@ impl Replica {
         let read = [Op::get_all(&layout.heads())];
         let mut written = Vec::new();
         for mut part in script.0 {
-            let value = [&rand::random::<[u8; TOKEN_LEN]>(), progress].concat();
+            self.last_token = rand::random();
+            let value = [&self.last_token, progress].concat();
             part.guards.push(Guard::written_at(&own, last));
+            part.guards.push(self.store.in_epoch());
             part.ops.push(Op::put(&own, &value));
             let outcome = etcd.transact(&part.guards, &part.ops, &read).await?;
             // The answer may be that to the second of two copies.

@@ -7,7 +7,7 @@ use mcx_link::{IndexBlock, KeyTag};
 
 use super::Shared;
 use super::commit::MAX_OPS;
-use crate::store::etcd::{Error, Guard, Op};
+use crate::store::etcd::{Entry, Error, Guard, Op};
 use crate::store::{Reserved, Wanted};
 
 const AT_ONCE: usize = 8;
@@ -27,15 +27,18 @@ impl Shared {
         // Most keys are new, so the first try takes all to be.
         let mut held = HashMap::new();
         for _ in 0..MAX_TRIES {
-            let (mut guards, mut writes, mut blocks) = (Vec::new(), Vec::new(), Vec::new());
+            let mut guards = vec![self.in_epoch()];
+            let (mut writes, mut blocks) = (Vec::new(), Vec::new());
             for (key, wanted) in keys.iter().zip(wanted) {
-                let before = held.get(key).copied();
-                let (mut block, after) = wanted.take(before.map(|(_, reserved)| reserved));
-                // Earlier blocks may be the peer's, and must not pass for reflections.
-                if wanted.between_nodes {
-                    block.first = block.start;
+                let before: Option<&Entry> = held.get(key);
+                let reserved = |entry: &Entry| Reserved::read(&self.key, wanted.key, &entry.value);
+                let (mut block, after) = wanted.take(before.map(reserved));
+                match wanted.between_nodes {
+                    // Other blocks may be the peer's, and must not pass for reflections.
+                    true => block.first = block.start,
+                    false => block.shared_end = wanted.range.end,
                 }
-                guards.push(Guard::written_at(key, before.map_or(0, |(at, _)| at)));
+                guards.push(Guard::written_at(key, before.map_or(0, |at| at.revision)));
                 writes.push(self.put_reserved(wanted.key, after));
                 blocks.push(block);
             }
@@ -43,22 +46,12 @@ impl Shared {
             if outcome.succeeded {
                 return Ok(blocks);
             }
-            held.clear();
-            for entry in outcome.entries() {
-                let damaged = |_| Error::Refused(format!("{} is damaged", entry.key));
-                let both = u64::from_be_bytes(entry.value[..].try_into().map_err(damaged)?);
-                let (first, next) = ((both >> 32) as u32, both as u32);
-                held.insert(
-                    entry.key.clone(),
-                    (entry.revision, Reserved { first, next }),
-                );
-            }
+            held = HashMap::from_iter(outcome.entries().map(|at| (at.key.clone(), at.clone())));
         }
         Err(Error::Refused("other nodes kept reserving indexes".into()))
     }
 
-    pub(super) fn put_reserved(&self, key: KeyTag, Reserved { first, next }: Reserved) -> Op {
-        let both = u64::from(first) << 32 | u64::from(next);
-        Op::put(&self.layout.indexes(key), &both.to_be_bytes())
+    pub(super) fn put_reserved(&self, tag: KeyTag, reserved: Reserved) -> Op {
+        Op::put(&self.layout.indexes(tag), &reserved.encode(&self.key, tag))
     }
 }

@@ -3,8 +3,9 @@
 //! | Key | Value |
 //! |---|---|
 //! | `format`, `check` | As in the embedded store |
+//! | `closed` | The command that is rewriting the store, or broke off doing so |
 //! | `starts` | Nothing: its version counts the starts of all sidecars |
-//! | `indexes/<key tag>` | The SRTCP indexes that were handed out |
+//! | `indexes/<key tag>` | The SRTCP indexes that were handed out, signed |
 //! | `state/head/commit/<node>` | Written by each of the node's commits |
 //! | `state/head/lease/<node>` | There while the node's lease lasts |
 //! | `state/pulse/<node>` | Its address, load and marks |
@@ -13,6 +14,11 @@
 //! | `state/leg/<call>/<generation>/<leg>` | A sealed leg |
 
 use mcx_link::{CallId, KeyTag, LegId};
+
+use super::replica::TOKEN_LEN;
+use crate::state::Write;
+use crate::store::etcd::Entry;
+use crate::store::{CHECK_RECORD, record};
 
 /// Tells a call's legs from those that are being written to replace them all at once.
 pub type Generation = u64;
@@ -32,6 +38,19 @@ pub enum Subject<'a> {
     Unknown,
 }
 
+/// A value that is sealed, but for its first bytes.
+pub(super) struct Sealed<'a> {
+    pub preamble: &'a [u8],
+    /// What it is bound to.
+    pub name: String,
+    pub bytes: &'a [u8],
+}
+
+/// What a node's pulse is bound to.
+pub fn pulse_name(node: &str) -> String {
+    format!("pulse:{node}")
+}
+
 impl Layout {
     pub(super) fn header(&self, name: &str) -> String {
         format!("{}{name}", self.0)
@@ -39,6 +58,12 @@ impl Layout {
 
     pub(super) fn indexes(&self, key: KeyTag) -> String {
         format!("{}indexes/{key}", self.0)
+    }
+
+    /// The key whose reservation this is, if it is one.
+    pub(super) fn key_tag(&self, key: &str) -> Option<KeyTag> {
+        let digits = key.strip_prefix(&self.0)?.strip_prefix("indexes/")?;
+        u64::from_str_radix(digits, 16).ok().map(KeyTag)
     }
 
     pub fn state(&self) -> String {
@@ -70,9 +95,13 @@ impl Layout {
         format!("{}state/own/{node}/{name}", self.0)
     }
 
+    pub(super) fn all_legs(&self) -> String {
+        format!("{}state/leg/", self.0)
+    }
+
     pub(super) fn legs(&self, call: &CallId) -> String {
         let call = call.as_str().replace('%', "%25").replace('/', "%2F");
-        format!("{}state/leg/{call}/", self.0)
+        format!("{}{call}/", self.all_legs())
     }
 
     pub(super) fn generation(&self, call: &CallId, generation: Generation) -> String {
@@ -81,6 +110,28 @@ impl Layout {
 
     pub fn subject<'a>(&self, key: &'a str) -> Subject<'a> {
         self.parse(key).unwrap_or(Subject::Unknown)
+    }
+
+    pub(super) fn sealed_part<'a>(&self, entry: &'a Entry) -> Option<Sealed<'a>> {
+        let (preamble_len, name) = match self.subject(&entry.key) {
+            _ if entry.key.strip_prefix(&self.0) == Some(CHECK_RECORD) => (0, CHECK_RECORD.into()),
+            Subject::Commit(_) if entry.value.len() > TOKEN_LEN => {
+                (TOKEN_LEN, record::PROGRESS.into())
+            }
+            Subject::Pulse(node) => (0, pulse_name(node)),
+            Subject::Record(name) if name.starts_with("call/") => {
+                (size_of::<Generation>(), name.into())
+            }
+            Subject::Record(name) | Subject::Own(_, name) => (0, name.into()),
+            Subject::Leg(call, _, id) => (0, record::name(&Write::Leg(call, id, None))),
+            Subject::Commit(_) | Subject::Lease(_) | Subject::Unknown => return None,
+        };
+        let (preamble, bytes) = entry.value.split_at(preamble_len.min(entry.value.len()));
+        Some(Sealed {
+            preamble,
+            name,
+            bytes,
+        })
     }
 
     fn parse<'a>(&self, key: &'a str) -> Option<Subject<'a>> {

@@ -4,27 +4,26 @@
 //! only if the records which it writes are as the mirror had them.
 
 mod commit;
+mod image;
 mod indexes;
 mod layout;
-mod migrate;
 mod replica;
+pub mod upkeep;
 
 use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use zeroize::Zeroizing;
 
 pub use self::commit::Failure;
-pub use self::layout::{Layout, Subject};
-pub use self::migrate::migrate;
-pub use self::replica::Replica;
-use super::etcd::{self, Guard, Op};
+pub use self::layout::{Layout, Subject, pulse_name};
+pub use self::replica::{Replica, Token};
+use super::etcd::{self, Entry, Guard, Op, Revision};
 use super::seal::StoreKey;
-use super::{CHECK_RECORD, FORMAT, FORMAT_RECORD, check_header, exists};
+use super::{CHECK_RECORD, FORMAT, FORMAT_RECORD, check_header, exists, new_lineage};
 use crate::{files, settings};
 
-/// There while an embedded store is being moved in.
-const MIGRATING: &str = "migrating";
+const CLOSED: &str = "closed";
 const STARTS: &str = "starts";
 
 /// What all of a node's tasks need to use the store.
@@ -32,23 +31,36 @@ pub struct Shared {
     pub etcd: etcd::Client,
     pub layout: Layout,
     key: StoreKey,
+    /// When the check record was written. Closing the store writes it anew.
+    epoch: Revision,
+}
+
+fn closed_by(closed: &Entry) -> String {
+    let command = String::from_utf8_lossy(&closed.value);
+    format!(
+        "`mcx keyctl store {}` has closed the store in etcd; run it again if it broke off",
+        command.escape_debug()
+    )
 }
 
 impl Shared {
     /// Opens the store, or makes one if etcd has none.
     pub async fn open(settings: &settings::Store) -> anyhow::Result<Self> {
         let store = Self::connect(settings).await?;
-        let migrating = Op::get(&store.layout.header(MIGRATING));
-        ensure!(
-            store.etcd.run(&[migrating]).await?.entries().count() == 0,
-            "a store is being moved into etcd; run `mcx keyctl store migrate` again if that broke off"
-        );
+        let read = [Op::get(&store.layout.header(CLOSED))];
+        if let Some(closed) = store.etcd.run(&read).await?.entries().next() {
+            bail!(closed_by(closed));
+        }
         Ok(store)
     }
 
     async fn connect(settings: &settings::Store) -> anyhow::Result<Self> {
         let key_file = settings.key_file.as_ref();
         let key_file = key_file.context("store.etcd needs store.key_file")?;
+        Self::connect_under(settings, key_file).await
+    }
+
+    async fn connect_under(settings: &settings::Store, key_file: &Path) -> anyhow::Result<Self> {
         let etcd = etcd::Client::new(settings)?;
         let layout = Layout(settings.etcd_prefix.clone());
         if !exists(key_file)? {
@@ -63,30 +75,45 @@ impl Shared {
             tracing::info!(file = ?key_file, "made a store key; copy it to the other nodes");
         }
         let key = StoreKey::read(key_file)?;
-        let store = Self { etcd, layout, key };
+        let mut store = Self {
+            etcd,
+            layout,
+            key,
+            epoch: 0,
+        };
         let checked = store.check(key_file).await;
-        checked.context("cannot use the store in etcd")?;
+        store.epoch = checked.context("cannot use the store in etcd")?;
         Ok(store)
     }
 
-    /// Writes the header if there is none, and checks the one that there is.
-    async fn check(&self, key_file: &Path) -> anyhow::Result<()> {
+    /// Writes the header if there is none, and checks the one that there is. Gives the epoch.
+    async fn check(&self, key_file: &Path) -> anyhow::Result<Revision> {
         let [format, check] = [FORMAT_RECORD, CHECK_RECORD].map(|name| self.layout.header(name));
         let guards = [Guard::absent(&format), Guard::absent(&check)];
         let write = [
             Op::put(&format, &FORMAT.to_be_bytes()),
-            Op::put(&check, &self.key.seal(CHECK_RECORD, &[])),
+            self.put_check(&self.key, &new_lineage()),
         ];
         let read = [Op::get(&format), Op::get(&check)];
         let outcome = self.etcd.transact(&guards, &write, &read).await?;
         if outcome.succeeded {
-            return Ok(());
+            return Ok(outcome.header.revision);
         }
-        let [format, check] = [format, check].map(|key| {
-            let found = outcome.entries().find(|entry| entry.key == key);
-            found.map(|entry| entry.value.clone())
-        });
-        check_header(format, check, &self.key, key_file)
+        let find = |key| outcome.entries().find(|entry| entry.key == key);
+        let [format, check] = [format, check].map(find);
+        let value = |entry: Option<&Entry>| entry.map(|entry| entry.value.clone());
+        check_header(value(format), value(check), &self.key, key_file)?;
+        Ok(check.map_or(0, |check| check.revision))
+    }
+
+    fn put_check(&self, key: &StoreKey, lineage: &[u8]) -> Op {
+        let sealed = key.seal(CHECK_RECORD, lineage);
+        Op::put(&self.layout.header(CHECK_RECORD), &sealed)
+    }
+
+    /// Holds until the store is closed. Every write of a record or reservation depends on it.
+    pub fn in_epoch(&self) -> Guard {
+        Guard::written_at(&self.layout.header(CHECK_RECORD), self.epoch)
     }
 
     /// A number that no sidecar of the cluster has had.

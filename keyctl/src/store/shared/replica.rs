@@ -15,6 +15,7 @@ use crate::store::record;
 
 /// A commit's key begins with a random number, by which its writer knows it.
 pub(super) const TOKEN_LEN: usize = 16;
+pub type Token = [u8; TOKEN_LEN];
 
 pub struct Replica {
     pub(super) store: Arc<Shared>,
@@ -23,6 +24,8 @@ pub struct Replica {
     pub(super) applied: Revision,
     /// The latest of this node's commits that is in the state.
     pub(super) committed: Revision,
+    /// That of the transaction that was sent last.
+    pub(super) last_token: Token,
     /// A commit failed for what was written here, so another is pointless before that is applied.
     pub(super) awaited: Revision,
     /// Records whose latest write is ours and in the state, though the watch has yet to bring it.
@@ -47,6 +50,7 @@ impl Replica {
             node,
             applied: 0,
             committed: 0,
+            last_token: Token::default(),
             awaited: 0,
             ahead: HashMap::new(),
             heads: HashMap::new(),
@@ -61,6 +65,27 @@ impl Replica {
     /// The latest revision of which anything is in the state.
     pub fn newest(&self) -> Revision {
         self.applied.max(self.committed)
+    }
+
+    pub fn last_token(&self) -> Token {
+        self.last_token
+    }
+
+    /// The token, if `event` is a commit of this node that the state does not have yet.
+    pub fn late_commit(&self, event: &Event) -> Option<Token> {
+        let is_own = event.entry.key == self.store.layout.commit(&self.node);
+        let value = event.value();
+        let value = value.filter(|_| is_own && event.entry.revision > self.committed)?;
+        value.first_chunk().copied()
+    }
+
+    /// For an event that cannot be read. If it is about a key it may be its revocation, so the
+    /// key goes out of use.
+    pub fn withdrawal(&self, event: &Event) -> Option<Write> {
+        match self.store.layout.subject(&event.entry.key) {
+            Subject::Record(name) if name.starts_with("key/") => record::removal(name).ok(),
+            _ => None,
+        }
     }
 
     pub fn is_behind(&self) -> bool {

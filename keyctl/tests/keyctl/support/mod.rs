@@ -22,6 +22,8 @@ pub const ENGINE: &str = "sip:engine-7@example.org";
 pub const LADDER: &str = "sip:ladder-2@example.org";
 pub const RECEIVE_KEY: &str = "AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQ==";
 pub const SEND_KEY: &str = "AgICAgICAgICAgICAgICAgICAgICAgICAgICAg==";
+/// With this variable, each sidecar is a cluster of one on that etcd.
+pub const ETCD_URL: &str = "MCX_TEST_ETCD";
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn now() -> u64 {
@@ -119,7 +121,15 @@ impl Rig {
     pub fn configure(&self, settings: &str) {
         let base = "link.socket = 'relay.sock'\nstore.path = 'state'\n\
                     [api]\nlisten = '127.0.0.1:0'\ntoken_file = 'api.token'";
-        self.write("keyctl.toml", format!("{base}\n{settings}"));
+        // A node that comes back under the same URL goes on with its lease.
+        let cluster = std::env::var(ETCD_URL).map_or(String::new(), |url| {
+            format!(
+                "store.etcd = ['{url}']\nstore.etcd_prefix = '{}/'\nstore.key_file = 'store.key'\n\
+                 cluster = {{ node = 'a', url = 'http://127.0.0.1:1', lease_s = 60 }}\n",
+                self.folder.path().display()
+            )
+        });
+        self.write("keyctl.toml", format!("{cluster}{base}\n{settings}"));
     }
 
     pub fn new(settings: &str) -> Self {

@@ -250,7 +250,13 @@ impl Held {
                     ..CallStatus::default()
                 })));
             }
-            Request::Load => return Ok(Reply::Load(Load::default())),
+            Request::Load => {
+                return Ok(Reply::Load(Load {
+                    calls: self.calls.len(),
+                    free_calls: 10_000,
+                    ..Load::default()
+                }));
+            }
             _ => {}
         }
         Ok(Reply::Done)

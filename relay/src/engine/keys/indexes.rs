@@ -19,6 +19,7 @@ pub(in crate::engine) struct SendIndexes {
     /// The next index in the high half and the end of the block in the low.
     block: AtomicU64,
     first: AtomicU32,
+    shared_end: AtomicU32,
     last: AtomicBool,
     /// Sealing was tried, so the key needs indexes even if it came with none.
     wanted: AtomicBool,
@@ -51,7 +52,8 @@ impl SendIndexes {
 
     /// Whether `index` was reserved for a relay of ours, and so cannot be the peer's.
     pub fn is_ours(&self, index: SrtcpIndex) -> bool {
-        (self.first.load(Relaxed)..self.remaining().end).contains(&index.get())
+        let block = self.remaining();
+        (block.first..block.end.max(block.shared_end)).contains(&index.get())
     }
 
     fn remaining(&self) -> IndexBlock {
@@ -61,6 +63,7 @@ impl SendIndexes {
             start,
             end,
             last: self.last.load(Relaxed),
+            shared_end: self.shared_end.load(Relaxed),
         }
     }
 
@@ -82,6 +85,7 @@ impl SendIndexes {
         }
         if self.block.fetch_update(Relaxed, Relaxed, extend).is_ok() {
             self.last.store(block.last, Relaxed);
+            self.shared_end.store(block.shared_end, Relaxed);
         }
     }
 }
@@ -121,7 +125,7 @@ impl IndexBook {
 
     /// The keys that are running low, each with how many indexes to ask for. `elapsed` is the
     /// time since the last review.
-    pub fn review(&mut self, elapsed: Duration) -> Vec<(KeyTag, u32)> {
+    pub(crate) fn review(&mut self, elapsed: Duration) -> Vec<(KeyTag, u32)> {
         let mut low = Vec::new();
         self.entries.retain(|&tag, entry| {
             let Some(counter) = entry.counter.upgrade() else {
@@ -171,6 +175,7 @@ mod tests {
             start,
             end,
             last: false,
+            shared_end: 0,
         }
     }
 

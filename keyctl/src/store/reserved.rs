@@ -1,0 +1,79 @@
+//! The record of the SRTCP indexes that were handed out under a key.
+
+use mcx_link::{IndexBlock, KeyTag};
+
+use super::seal::{MAC_LEN, StoreKey};
+use crate::model::IndexRange;
+
+/// A request for a block of SRTCP indexes.
+#[derive(Clone, Copy, Debug)]
+pub struct Wanted {
+    pub key: KeyTag,
+    pub range: IndexRange,
+    pub len: u32,
+    /// The peer under this key may be another node of the cluster.
+    pub between_nodes: bool,
+}
+
+/// The indexes of a key that were ever handed out: `first..next`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reserved {
+    pub first: u32,
+    pub next: u32,
+}
+
+impl Wanted {
+    /// The next block, and what is reserved with it.
+    pub fn take(&self, reserved: Option<Reserved>) -> (IndexBlock, Reserved) {
+        let Reserved { first, next } = reserved.unwrap_or(Reserved {
+            first: self.range.start,
+            next: self.range.start,
+        });
+        let start = next;
+        let end = start
+            .saturating_add(self.len)
+            .min(self.range.end)
+            .max(start);
+        let block = IndexBlock {
+            first,
+            start,
+            end,
+            last: end >= self.range.end,
+            shared_end: 0,
+        };
+        (block, Reserved { first, next: end })
+    }
+}
+
+impl Reserved {
+    const USED_UP: Self = Self {
+        first: IndexRange::LIMIT,
+        next: IndexRange::LIMIT,
+    };
+
+    /// Both numbers, big-endian, and a MAC that binds them to `tag`. They are no secret.
+    pub(super) fn encode(self, key: &StoreKey, tag: KeyTag) -> Vec<u8> {
+        let numbers = [self.first, self.next].map(u32::to_be_bytes);
+        let numbers = numbers.as_flattened();
+        [numbers, &key.sign(&[&tag.0.to_be_bytes(), numbers])].concat()
+    }
+
+    pub(super) fn decode(key: &StoreKey, tag: KeyTag, stored: &[u8]) -> Option<Self> {
+        let (numbers, mac) = stored.split_last_chunk::<MAC_LEN>()?;
+        let ([first, next], []) = numbers.as_chunks() else {
+            return None;
+        };
+        (key.verify(&[&tag.0.to_be_bytes(), numbers], mac)).then(|| Self {
+            first: u32::from_be_bytes(*first),
+            next: u32::from_be_bytes(*next),
+        })
+    }
+
+    /// A damaged record leaves every index in doubt, so its key gets no more. Others go on.
+    pub(super) fn read(key: &StoreKey, tag: KeyTag, stored: &[u8]) -> Self {
+        Self::decode(key, tag, stored).unwrap_or_else(|| {
+            tracing::error!(%tag, "a key's record of SRTCP indexes is damaged; replace the key");
+            Self::USED_UP
+        })
+    }
+}
