@@ -9,7 +9,7 @@ use crate::harness::*;
 /// One member, on the site's own loopback address.
 pub struct Member {
     _daemon: Daemon,
-    url: String,
+    pub url: String,
     flags: Vec<String>,
 }
 
@@ -75,6 +75,13 @@ impl Member {
             .args(["--endpoints", &self.url]);
         command.args(&self.flags).args(words.split(' '));
         command
+    }
+
+    /// Quicker than waiting for them to run out.
+    pub fn end_leases(&self) {
+        for lease in run(&mut self.ctl("lease list")).lines().skip(1) {
+            run(&mut self.ctl(&format!("lease revoke {lease}")));
+        }
     }
 
     pub fn serve(&self, site: &mut Site) {

@@ -6,7 +6,7 @@ mod api;
 mod failover;
 mod floating;
 mod lan;
-mod member;
+pub mod member;
 mod scene;
 mod store;
 mod trunks;

@@ -33,17 +33,10 @@ fn fails(site: &Site, words: &str, says: &str) {
     assert_mentions(&log, &[says]);
 }
 
-/// Quicker than waiting for them to run out.
-fn end_leases(etcd: &Member) {
-    for lease in run(&mut etcd.ctl("lease list")).lines().skip(1) {
-        run(&mut etcd.ctl(&format!("lease revoke {lease}")));
-    }
-}
-
 fn stop(site: &mut Site, etcd: &Member) {
     site.kill_keyctl();
     site.kill_relay();
-    end_leases(etcd);
+    etcd.end_leases();
 }
 
 fn key_state(site: &Site, key: &Key) -> Value {
@@ -134,7 +127,7 @@ fn a_new_store_key_keeps_everything_in_etcd() {
     keeps_everything(&mut site, |site, _| {
         let (file, next) = (site.path("cluster.key"), site.path("cluster.key.next"));
         let old = fs::read(&file).unwrap();
-        end_leases(&etcd);
+        etcd.end_leases();
         succeeds(site, "rekey", "Copy it to every node");
 
         // As if it had broken off before its last step.
@@ -152,7 +145,7 @@ fn a_sidecar_that_sleeps_through_a_change_of_the_key_writes_nothing() {
     site.start();
     let gmk = site.group_key(FIRE);
     site.keyctl().signal(Signal::STOP);
-    end_leases(&etcd);
+    etcd.end_leases();
     succeeds(&site, "rekey", "new key");
     site.keyctl().signal(Signal::CONT);
     let key = json!({ "key": "11".repeat(16), "rand": "22".repeat(16) });

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use mcx_keys::{KeyType, Tgk};
@@ -170,7 +170,7 @@ fn lasting(mut reply: Value) -> Value {
     reply
 }
 
-fn write(folder: &Path) {
+pub fn write(folder: &Path) {
     let issuer = Issuer::start();
     let mut site = start(MockKms::start(CENTURY, 86_400), &issuer);
     eventually(|| site.metric("mcx_kms_successes_total") > 0.0);
@@ -190,7 +190,7 @@ fn write(folder: &Path) {
     copy_store(&site.deployment.folder().join("state"), folder);
 }
 
-fn copy_store(from: &Path, to: &Path) {
+pub fn copy_store(from: &Path, to: &Path) {
     for name in FILES {
         fs::write(to.join(name), fs::read(from.join(name)).unwrap()).unwrap();
     }
@@ -211,27 +211,28 @@ fn assert_holds(now: &Value, then: &Value, at: &str) {
     }
 }
 
-fn read(folder: &Path, name: &str) -> Value {
+pub fn read(folder: &Path, name: &str) -> Value {
     serde_json::from_slice(&fs::read(folder.join(name)).unwrap()).unwrap()
 }
 
 fn record_names(backup: &Value) -> BTreeSet<&str> {
-    BTreeSet::from_iter(
-        backup["records"]
-            .as_object()
-            .unwrap()
-            .keys()
-            .map(String::as_str),
-    )
+    let names = backup["records"].as_object().unwrap().keys();
+    BTreeSet::from_iter(names.map(|name| name.trim_start_matches("own/a/")))
 }
 
-/// Runs a sidecar on the store, then on its backup.
-fn check(folder: &Path) {
-    // With the KMS away, identity keys can only come from the store.
+/// Its identity keys can only come from the store.
+pub fn start_without_kms() -> Site {
     let (kms, issuer) = (MockKms::start(CENTURY, 86_400), Issuer::start());
     kms.state().instead = Some(Reply::HangUp);
     issuer.state().instead = Some(Reply::HangUp);
     let mut site = start(kms, &issuer);
+    site.issuer = Some(issuer);
+    site
+}
+
+/// Runs a sidecar on the store, then on its backup.
+fn check(folder: &Path) {
+    let mut site = start_without_kms();
     let home = site.deployment.folder().to_owned();
     for restore in [false, true] {
         site.deployment.keyctl.kill();
@@ -252,7 +253,7 @@ fn check(folder: &Path) {
     }
 }
 
-fn check_running(site: &Site, folder: &Path) {
+pub fn check_running(site: &Site, folder: &Path) {
     let api = site.deployment.api();
     for (path, then) in read(folder, "replies.json").as_object().unwrap() {
         assert_holds(&api.get(path).unwrap(), then, path);
@@ -301,12 +302,15 @@ fn a_store_of_this_release_has_every_kind_of_record() {
     check(&folder.canonicalize().unwrap());
 }
 
+pub fn releases() -> Vec<PathBuf> {
+    let stores = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stores")).unwrap();
+    let paths = stores.map(|entry| entry.unwrap().path());
+    let folders = Vec::from_iter(paths.filter(|path| path.is_dir()));
+    assert!(!folders.is_empty());
+    folders
+}
+
 #[test]
 fn the_stores_of_earlier_releases_open_whole() {
-    let stores = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stores")).unwrap();
-    let folders = stores.map(|entry| entry.unwrap().path());
-    let checked = folders
-        .filter(|path| path.is_dir())
-        .map(|folder| check(&folder));
-    assert!(checked.count() > 0);
+    releases().iter().for_each(|folder| check(folder));
 }

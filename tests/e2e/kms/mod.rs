@@ -1,6 +1,7 @@
 //! A real sidecar and relay, with a KMS and an OpenID server on loopback.
 
 mod fixture;
+mod fixture_etcd;
 mod keys;
 #[allow(
     dead_code,

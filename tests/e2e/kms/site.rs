@@ -20,6 +20,8 @@ pub const MONTH: u64 = 30 * 86_400;
 pub struct Site {
     pub deployment: Deployment,
     pub kms: MockKms,
+    /// Kept running for as long as the site.
+    pub issuer: Option<super::mock::Issuer>,
 }
 
 /// The settings that reach `server`.
@@ -41,6 +43,7 @@ impl Site {
         Self {
             deployment: Deployment::start(&launch).unwrap(),
             kms,
+            issuer: None,
         }
     }
 
