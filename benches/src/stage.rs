@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Result, bail};
+use mcx_loadgen::traffic::{Generator, Segment};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 /// What `benches/compare` has set up. This process runs in the clients' namespace.
@@ -15,13 +16,28 @@ pub struct Network {
     pub mcx: PathBuf,
     #[arg(long, hide = true)]
     relay_namespace: String,
-    /// The relay's end of the veth pair.
+    /// The name of both ends of the veth pair.
     #[arg(long, hide = true)]
     pub interface: String,
     #[arg(long, hide = true)]
     pub relay_ip: Ipv4Addr,
     #[arg(long, hide = true)]
     pub client_ip: Ipv4Addr,
+    /// Where frames of speech go. No host has this address, or the hardware address.
+    #[arg(long, hide = true)]
+    frames_ip: Ipv4Addr,
+    #[arg(long, hide = true, value_parser = hardware_address)]
+    frames_mac: [u8; 6],
+    #[arg(long, hide = true, value_parser = hardware_address)]
+    relay_mac: [u8; 6],
+    /// Give each listener a UDP socket. On veth the relay's core then pays for delivery to it
+    #[arg(long)]
+    pub sockets: bool,
+}
+
+fn hardware_address(text: &str) -> Result<[u8; 6], std::num::ParseIntError> {
+    let [_, _, bytes @ ..] = u64::from_str_radix(&text.replace(':', ""), 16)?.to_be_bytes();
+    Ok(bytes)
 }
 
 #[derive(Clone)]
@@ -50,6 +66,21 @@ impl Stage {
             cores,
             verbose,
         })
+    }
+
+    /// Clients for one contender.
+    pub fn generator(&self) -> Result<Generator> {
+        let network = &self.network;
+        if network.sockets {
+            return Ok(Generator::new(network.client_ip.into()));
+        }
+        let segment = Segment {
+            interface: network.interface.clone(),
+            ip: network.frames_ip,
+            mac: network.frames_mac,
+            relay_mac: network.relay_mac,
+        };
+        Generator::with_frames(network.client_ip.into(), &segment)
     }
 
     /// Whether a relay with this many workers leaves the generator a core of its own.

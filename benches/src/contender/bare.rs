@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use anyhow::Result;
 use mcx_loadgen::lab::{Key, Process};
 use mcx_loadgen::scenario::Calls;
-use mcx_loadgen::traffic::{Call, Generator, Member};
+use mcx_loadgen::traffic::{Call, Member};
 
 use super::{Peer, wait_until};
 use crate::forwarder::{self, Plan};
@@ -15,7 +15,7 @@ use crate::stage::Stage;
 const FIRST_PORT: u16 = 10_000;
 
 pub fn start(stage: &Stage, calls: Calls) -> Result<Peer> {
-    let mut generator = Generator::new(stage.network.client_ip.into());
+    let mut generator = stage.generator()?;
     let seats = generator.seats(calls.listeners + 1)?;
     let address = |port| SocketAddr::from((stage.network.relay_ip, port));
     let plan = Plan {

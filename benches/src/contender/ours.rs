@@ -46,7 +46,7 @@ impl Ours {
         ensure!(in_use == Some(1.0), "the relay does not run on {io}");
 
         let (api, lab) = (deployment.api(), deployment.lab());
-        let scenario = Scenario::new(api, lab, Keying::Direct, network.client_ip.into());
+        let scenario = Scenario::with_generator(api, lab, Keying::Direct, stage.generator()?);
         let mut ours = Self {
             deployment,
             scenario,

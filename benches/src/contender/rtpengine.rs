@@ -12,7 +12,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use mcx_loadgen::interrupt;
 use mcx_loadgen::lab::Process;
 use mcx_loadgen::scenario::Calls;
-use mcx_loadgen::traffic::{Call, Generator, MediaKey, Member};
+use mcx_loadgen::traffic::{Call, MediaKey, Member};
 use mcx_srtp::{MasterKey, Suite};
 use serde_json::{Value, json};
 
@@ -24,7 +24,7 @@ const SUITE: Suite = Suite::Aes128Gcm;
 
 pub fn start(stage: &Stage, calls: Calls) -> Result<Peer> {
     let network = &stage.network;
-    let mut generator = Generator::new(network.client_ip.into());
+    let mut generator = stage.generator()?;
     let seats = generator.seats(calls.listeners + 1)?;
 
     let control = SocketAddr::from((network.relay_ip, NG_PORT));

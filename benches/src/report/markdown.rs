@@ -117,9 +117,13 @@ pub(super) fn render(results: &Results, targets: &[Target], conditions: &Conditi
         total_seconds,
         ..
     } = conditions;
+    let listeners = match conditions.sockets {
+        true => "have sockets",
+        false => "read frames",
+    };
     let rtpengine = conditions.rtpengine.as_deref().unwrap_or("not installed");
     let mut text = format!(
-        "{processor}, {cores} cores; Linux {kernel}; rtpengine {rtpengine}.\n\
+        "{processor}, {cores} cores; Linux {kernel}; rtpengine {rtpengine}; listeners {listeners}.\n\
          Medians of {repeats}, from trials of {trial_seconds} s; the run took {total_seconds} s.\n"
     );
     let headings = ["Case", "Figure", "Measured", "Target", "Verdict", "Note"];

@@ -32,6 +32,8 @@ struct Conditions {
     cores: usize,
     kernel: String,
     rtpengine: Option<String>,
+    /// Listeners had sockets, and did not read frames.
+    sockets: bool,
     repeats: u16,
     trial_seconds: f64,
     total_seconds: u64,
@@ -50,6 +52,7 @@ pub fn write(bench: &Bench, elapsed: Duration, folder: &Path) -> Result<()> {
             .trim()
             .into(),
         rtpengine: rtpengine_version(),
+        sockets: bench.stage.network.sockets,
         repeats: bench.repeats,
         trial_seconds: bench.trial.as_secs_f64(),
         total_seconds: elapsed.as_secs(),

@@ -82,8 +82,13 @@ struct Control {
 impl Scenario {
     /// A scenario without calls, whose clients are at `ip`.
     pub fn new(api: &Api, lab: &Lab, keying: Keying, ip: IpAddr) -> Self {
+        Self::with_generator(api, lab, keying, Generator::new(ip))
+    }
+
+    /// The same with the clients of `generator`, which has no calls yet.
+    pub fn with_generator(api: &Api, lab: &Lab, keying: Keying, generator: Generator) -> Self {
         Self {
-            generator: Generator::new(ip),
+            generator,
             control: Control {
                 api: api.clone(),
                 lab: lab.clone(),

@@ -24,6 +24,19 @@ pub fn speech(
     datagram: Datagram<'_>,
     times: Span,
     tally: &mut Tally,
+) {
+    let port = datagram.source.port();
+    if let Err(fault) = check_speech(generator, seat, datagram, times, tally) {
+        tally.corrupt(seat, port, fault);
+    }
+}
+
+fn check_speech(
+    generator: &mut Generator,
+    seat: usize,
+    datagram: Datagram<'_>,
+    times: Span,
+    tally: &mut Tally,
 ) -> Result<(), &'static str> {
     const STRANGER: &str = "has an SSRC that no talker uses";
     let header = RtpHeader::parse(datagram.bytes).map_err(|_| "is not RTP")?;

@@ -9,6 +9,7 @@ mod hear;
 mod report;
 mod run;
 mod socket;
+mod wire;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::mpsc;
@@ -21,6 +22,8 @@ pub use self::call::{Call, Member};
 pub(crate) use self::report::Times;
 pub use self::report::{FloorCounts, GeneratorHealth, Packets, Percentiles, Report};
 use self::socket::Socket;
+pub use self::wire::Segment;
+use self::wire::Wire;
 pub use crate::protection::MediaKey;
 use crate::speech;
 
@@ -59,6 +62,8 @@ impl Default for Load {
 /// The simulated clients of any number of calls.
 pub struct Generator {
     ip: IpAddr,
+    /// Speech goes through this if it is there, and `media` stays empty.
+    wire: Option<Wire>,
     media: Vec<Socket>,
     floor: Vec<Socket>,
     calls: Vec<Call>,
@@ -76,6 +81,7 @@ impl Generator {
         let (remote, changes) = mpsc::channel();
         Self {
             ip,
+            wire: None,
             media: Vec::new(),
             floor: Vec::new(),
             calls: Vec::new(),
@@ -87,9 +93,21 @@ impl Generator {
         }
     }
 
+    /// The same, but for speech, which is sent and heard as frames on `segment`.
+    pub fn with_frames(ip: IpAddr, segment: &Segment) -> Result<Self> {
+        let cannot = || format!("cannot open a packet socket on {}", segment.interface);
+        Ok(Self {
+            wire: Some(Wire::open(segment).with_context(cannot)?),
+            ..Self::new(ip)
+        })
+    }
+
     /// The addresses at which the first `count` seats send and hear speech.
     pub fn seats(&mut self, count: usize) -> Result<Vec<SocketAddr>> {
-        open(&mut self.media, self.ip, count)
+        match &self.wire {
+            Some(wire) => (0..count).map(|n| Ok(wire.seat(n)?.into())).collect(),
+            None => open(&mut self.media, self.ip, count),
+        }
     }
 
     pub(crate) fn floor_seats(&mut self, count: usize) -> Result<Vec<SocketAddr>> {
@@ -126,6 +144,11 @@ impl Generator {
         ensure!(
             payloads.contains(&load.payload),
             "the payload must be 20 to 1,400 bytes"
+        );
+        ensure!(
+            self.wire.is_none() || load.payload <= Wire::MAX_PAYLOAD,
+            "in frames, the payload must be at most {} bytes",
+            Wire::MAX_PAYLOAD
         );
         run::Run::new(self, load)?.complete(progress)
     }

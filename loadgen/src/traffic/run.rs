@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 use std::net::SocketAddr;
 use std::num::NonZero;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 use std::{hint, thread};
 
@@ -17,6 +17,7 @@ use super::floor::{Action, Rhythm};
 use super::hear::{self, Span};
 use super::report::{GeneratorHealth, Packets, Report, Tally};
 use super::socket::{BATCH, Inbox, Outbox, Socket};
+use super::wire::Wire;
 use super::{Generator, Load, MAX_TALKERS};
 use crate::interrupt;
 
@@ -27,6 +28,7 @@ const SECOND: u64 = 1_000_000_000;
 /// A socket is read when about this many packets should be waiting in it.
 const READ_BATCH: f64 = 16.0;
 const LONGEST_UNREAD: u64 = 50 * MILLISECOND;
+const WIRE_POLL: u64 = 200 * MICROSECOND;
 const FLOOR_POLL: u64 = 500 * MICROSECOND;
 const FLOOR_SOCKETS_PER_POLL: usize = 16;
 /// Shorter sleeps cost more than sending in batches does.
@@ -71,7 +73,13 @@ impl<'a> Run<'a> {
             (0..MAX_TALKERS).map(|_| Outbox::new()).collect(),
             Inbox::new(),
         );
-        let intervals = reading_intervals(generator, load.rate);
+        let intervals = match &mut generator.wire {
+            Some(wire) => {
+                wire.discard_waiting();
+                vec![WIRE_POLL]
+            }
+            None => reading_intervals(generator, load.rate),
+        };
 
         let start = generator.clock.now() + 5 * MILLISECOND;
         let rhythm = Rhythm {
@@ -214,17 +222,21 @@ impl<'a> Run<'a> {
             };
             let ssrc = self.ssrc(number, seat);
             let call = &mut self.generator.calls[number];
-            self.outboxes[seat].push(call.relay, |buffer| {
-                call.speak(seat, ssrc, due, self.load.payload, buffer)
-            });
+            let to = call.relay;
+            let speak = |buffer: &mut [u8]| call.speak(seat, ssrc, due, self.load.payload, buffer);
+            match &mut self.generator.wire {
+                Some(wire) => wire.push(seat, to, speak)?,
+                None => self.outboxes[seat].push(to, speak),
+            }
             self.tally.packets.sent += 1;
             self.tally.packets.expected += call.listeners() as u64;
             self.tally.lateness.record(now - due);
         }
         for (outbox, socket) in self.outboxes.iter_mut().zip(&self.generator.media) {
-            outbox.flush(socket).with_context(|| cannot_send(socket))?;
+            (outbox.flush(socket.as_fd())).with_context(|| cannot_send(socket))?;
         }
-        Ok(())
+        let wire = self.generator.wire.as_mut();
+        (wire.map_or(Ok(()), Wire::flush)).context("cannot send frames to the relay")
     }
 
     /// Lets a call use its slot for floor control. Returns the seat that speaks in it, if any.
@@ -261,9 +273,12 @@ impl<'a> Run<'a> {
             && due <= now
         {
             self.readings.pop();
-            self.read_speech(seat, now)?;
-            self.readings
-                .push(Reverse((now + interval, seat, interval)));
+            let has_more = match self.generator.wire {
+                Some(_) => self.read_frames(now),
+                None => self.read_speech(seat, now).map(|()| false)?,
+            };
+            let next = now + if has_more { 1 } else { interval };
+            self.readings.push(Reverse((next, seat, interval)));
             if self.next_reading() + LONGEST_UNREAD > now {
                 break;
             }
@@ -281,19 +296,30 @@ impl<'a> Run<'a> {
             let count = datagrams.len();
             apply_changes(generator);
             for datagram in datagrams {
-                let port = datagram.source.port();
                 self.last_heard = now;
-                if let Err(fault) =
-                    hear::speech(generator, seat, datagram, self.times, &mut self.tally)
-                {
-                    self.tally.corrupt(seat, port, fault);
-                }
+                hear::speech(generator, seat, datagram, self.times, &mut self.tally);
             }
             if count < BATCH {
                 break;
             }
         }
         Ok(())
+    }
+
+    /// Says whether more may be waiting. Under a backlog it reads as much as one round of
+    /// sending can bring, which for a large fan-out is thousands.
+    fn read_frames(&mut self, now: u64) -> bool {
+        let (generator, mut buffer) = (&mut *self.generator, Wire::BUFFER);
+        for _ in 0..BATCH * generator.first_guest {
+            let wire = generator.wire.as_mut();
+            let Some((seat, datagram)) = wire.and_then(|wire| wire.receive(&mut buffer)) else {
+                return false;
+            };
+            apply_changes(generator);
+            self.last_heard = now;
+            hear::speech(generator, seat, datagram, self.times, &mut self.tally);
+        }
+        true
     }
 
     fn poll_floor(&mut self, now: u64) -> Result<()> {
@@ -344,7 +370,10 @@ impl<'a> Run<'a> {
         self.waited += self.now() - began;
     }
 
-    fn overflows(&self) -> Result<u64> {
+    fn overflows(&mut self) -> Result<u64> {
+        if let Some(wire) = &mut self.generator.wire {
+            return Ok(wire.overflows()?);
+        }
         let members = self.generator.media.iter().take(self.generator.first_guest);
         members.map(|socket| Ok(socket.overflows()?)).sum()
     }

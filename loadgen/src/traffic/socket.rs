@@ -28,22 +28,16 @@ impl Socket {
         let socket = UdpSocket::bind((ip, 0))?;
         let address = socket.local_addr()?;
         let this = Self { socket, address };
-        this.set(libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
+        let set = |level, name, value: libc::c_int| set_option(this.as_fd(), level, name, value);
+        set(libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
         // Only root may go beyond net.core.rmem_max; others get what it allows.
-        this.set(libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER)
+        set(libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER)
             .or_else(|_| SockRef::from(&this).set_recv_buffer_size(RECEIVE_BUFFER as usize))?;
         if ip.is_ipv4() {
             // A datagram that may not be fragmented needs no IP id, which is costly to choose.
-            this.set(libc::SOL_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)?;
+            set(libc::SOL_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)?;
         }
         Ok(this)
-    }
-
-    fn set(&self, level: libc::c_int, name: libc::c_int, value: libc::c_int) -> io::Result<()> {
-        let (fd, len) = (self.socket.as_raw_fd(), size_of_val(&value) as u32);
-        // SAFETY: the pointer and length describe `value`, which outlives the call.
-        let result = unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), len) };
-        checked(result).map(drop)
     }
 
     /// How many datagrams the kernel has dropped because this socket was full.
@@ -69,14 +63,25 @@ impl AsFd for Socket {
     }
 }
 
-fn checked(result: libc::c_int) -> io::Result<usize> {
+pub fn set_option<T: Copy>(
+    socket: BorrowedFd<'_>,
+    level: libc::c_int,
+    name: libc::c_int,
+    value: T,
+) -> io::Result<()> {
+    let (fd, len) = (socket.as_raw_fd(), size_of::<T>() as u32);
+    // SAFETY: the pointer and length describe `value`, which outlives the call.
+    checked(unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), len) }).map(drop)
+}
+
+pub fn checked(result: libc::c_int) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::last_os_error())
 }
 
 /// Datagrams that wait to leave through one socket.
 pub struct Outbox {
     buffers: Vec<[u8; DATAGRAM]>,
-    queued: Vec<(usize, SockAddr)>,
+    queued: Vec<(usize, Option<SockAddr>)>,
     vectors: Vec<libc::iovec>,
     headers: Vec<libc::mmsghdr>,
 }
@@ -94,27 +99,37 @@ impl Outbox {
     /// Queues what `write` puts into a buffer. At most [`BATCH`] fit between two flushes.
     pub fn push(&mut self, to: SocketAddr, write: impl FnOnce(&mut [u8]) -> usize) {
         let len = write(&mut self.buffers[self.queued.len()]);
-        self.queued.push((len, to.into()));
+        self.queued.push((len, Some(to.into())));
     }
 
-    pub fn flush(&mut self, socket: &Socket) -> io::Result<()> {
+    /// The same for a packet socket, whose frames say where they go.
+    pub fn push_frame(&mut self, write: impl FnOnce(&mut [u8]) -> usize) {
+        let len = write(&mut self.buffers[self.queued.len()]);
+        self.queued.push((len, None));
+    }
+
+    pub fn flush(&mut self, socket: BorrowedFd<'_>) -> io::Result<()> {
         self.vectors.clear();
         self.headers.clear();
         let datagrams = self.buffers.iter_mut().zip(&self.queued);
         self.vectors
             .extend(datagrams.map(|(buffer, (len, _))| vector(&mut buffer[..*len])));
         for (vector, (_, to)) in self.vectors.iter_mut().zip(&self.queued) {
-            let name = to.as_ptr().cast_mut().cast();
-            self.headers.push(header(vector, name, to.len()));
+            self.headers.push(match to {
+                Some(to) => header(vector, to.as_ptr().cast_mut().cast(), to.len()),
+                None => header(vector, ptr::null_mut(), 0),
+            });
         }
         let mut rest = &mut self.headers[..];
         while !rest.is_empty() {
-            let (fd, count) = (socket.socket.as_raw_fd(), rest.len() as u32);
+            let (fd, count) = (socket.as_raw_fd(), rest.len() as u32);
             // SAFETY: each header points into `vectors`, `buffers` and `queued`, which are not
             // touched until the call has returned.
             match checked(unsafe { libc::sendmmsg(fd, rest.as_mut_ptr(), count, 0) }) {
                 Ok(sent) => rest = &mut rest[sent..],
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                // The interface dropped a frame, which shows as loss.
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => rest = &mut rest[1..],
                 Err(error) => return Err(error),
             }
         }

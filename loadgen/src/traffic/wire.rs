@@ -1,0 +1,205 @@
+//! Speech as whole Ethernet frames, past this host's IP stack (`packet(7)`).
+//!
+//! Across a veth pair the sender's core runs the receiver's stack too. A listener's socket then
+//! costs the relay as much as its own sending, and the generator a system call. A frame for
+//! another host's hardware address is only copied into a ring here, and dropped.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::mem::zeroed;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use anyhow::{Context, Result, bail};
+use etherparse::{
+    EtherType, Ethernet2Header, IpNumber, Ipv4Header, Ipv4HeaderSlice, UdpHeader, UdpHeaderSlice,
+};
+use memmap2::{MmapOptions, MmapRaw};
+use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice};
+
+use super::socket::{Datagram, Outbox, checked, set_option};
+
+/// Room for the kernel's header and a packet with up to [`Wire::MAX_PAYLOAD`].
+const SLOT_LEN: usize = 256;
+/// A tenth of a second of the fastest fan-out, for when this thread is not running.
+const SLOTS: usize = 1 << 17;
+const BLOCK_LEN: usize = 1 << 16;
+/// Seats have the even ports from here on. A relay may send RTCP to the odd ones.
+const FIRST_PORT: u16 = 10_000;
+const HEADERS_LEN: usize = Ethernet2Header::LEN + Ipv4Header::MIN_LEN + UdpHeader::LEN;
+
+/// Clients on an interface, at addresses that this host does not have. It needs `CAP_NET_RAW`.
+#[derive(Clone, Debug)]
+pub struct Segment {
+    pub interface: String,
+    pub ip: Ipv4Addr,
+    /// The relay's host must have a permanent neighbour entry from `ip` to this.
+    pub mac: [u8; 6],
+    pub relay_mac: [u8; 6],
+}
+
+pub(super) struct Wire {
+    segment: Segment,
+    socket: OwnedFd,
+    ring: MmapRaw,
+    next_slot: usize,
+    outbox: Outbox,
+    overflows: u64,
+}
+
+impl Wire {
+    pub const MAX_PAYLOAD: usize = 100;
+    /// For [`receive`](Self::receive).
+    pub const BUFFER: [u8; SLOT_LEN] = [0; SLOT_LEN];
+
+    pub fn open(segment: &Segment) -> io::Result<Self> {
+        let (family, kind) = (AddressFamily::PACKET, SocketType::RAW);
+        let socket = rustix::net::socket_with(family, kind, SocketFlags::CLOEXEC, None)?;
+        let (fd, level) = (socket.as_fd(), libc::SOL_PACKET);
+        let version = libc::tpacket_versions::TPACKET_V2 as libc::c_int;
+        let ring = libc::tpacket_req {
+            tp_block_size: BLOCK_LEN as u32,
+            tp_block_nr: (SLOTS * SLOT_LEN / BLOCK_LEN) as u32,
+            tp_frame_size: SLOT_LEN as u32,
+            tp_frame_nr: SLOTS as u32,
+        };
+        set_option(fd, level, libc::PACKET_VERSION, version)?;
+        set_option(fd, level, libc::PACKET_QDISC_BYPASS, 1)?;
+        set_option(fd, level, libc::PACKET_RX_RING, ring)?;
+        let ring = MmapOptions::new().len(SLOTS * SLOT_LEN).map_raw(&socket)?;
+        // SAFETY: `sockaddr_ll` is plain data, for which all zeros are valid.
+        let mut address: libc::sockaddr_ll = unsafe { zeroed() };
+        address.sll_family = libc::AF_PACKET as u16;
+        address.sll_protocol = EtherType::IPV4.0.to_be();
+        address.sll_ifindex = netdevice::name_to_index(fd, &segment.interface)? as i32;
+        let len = size_of_val(&address) as u32;
+        // SAFETY: the pointer and length describe `address`, which outlives the call.
+        checked(unsafe { libc::bind(fd.as_raw_fd(), (&raw const address).cast(), len) })?;
+        Ok(Self {
+            segment: segment.clone(),
+            socket,
+            ring,
+            next_slot: 0,
+            outbox: Outbox::new(),
+            overflows: 0,
+        })
+    }
+
+    pub fn seat(&self, number: usize) -> Result<SocketAddrV4> {
+        let port = u16::try_from(usize::from(FIRST_PORT) + 2 * number);
+        let port = port.context("the clients have run out of ports")?;
+        Ok(SocketAddrV4::new(self.segment.ip, port))
+    }
+
+    /// Queues what `write` puts into a buffer, as a datagram from `seat`.
+    pub fn push(
+        &mut self,
+        seat: usize,
+        to: SocketAddr,
+        write: impl FnOnce(&mut [u8]) -> usize,
+    ) -> Result<()> {
+        let (from, SocketAddr::V4(to)) = (self.seat(seat)?, to) else {
+            bail!("frames are made for IPv4 only, and the relay is at {to}");
+        };
+        let ethernet = Ethernet2Header {
+            source: self.segment.mac,
+            destination: self.segment.relay_mac,
+            ether_type: EtherType::IPV4,
+        };
+        self.outbox.push_frame(|frame| {
+            let (headers, payload) = frame.split_at_mut(HEADERS_LEN);
+            let len = write(payload);
+            // Without a checksum the relay's host checks none, as behind a network card that does.
+            let udp = UdpHeader::without_ipv4_checksum(from.port(), to.port(), len);
+            let udp = udp.expect("the buffer is far shorter than a datagram may be");
+            let (source, destination) = (from.ip().octets(), to.ip().octets());
+            let mut ip = Ipv4Header::new(udp.length, 64, IpNumber::UDP, source, destination)
+                .expect("and than a packet may be");
+            ip.header_checksum = ip.calc_header_checksum();
+            let (first, rest) = headers.split_at_mut(Ethernet2Header::LEN);
+            let (second, third) = rest.split_at_mut(Ipv4Header::MIN_LEN);
+            first.copy_from_slice(&ethernet.to_bytes());
+            second.copy_from_slice(&ip.to_bytes());
+            third.copy_from_slice(&udp.to_bytes());
+            HEADERS_LEN + len
+        });
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.outbox.flush(self.socket.as_fd())
+    }
+
+    /// The next datagram that has come for a seat, and that seat's number.
+    pub fn receive<'a>(&mut self, buffer: &'a mut [u8; SLOT_LEN]) -> Option<(usize, Datagram<'a>)> {
+        loop {
+            let (len, arrived) = self.take_packet(buffer)?;
+            if let Some((seat, source, start)) = self.read_headers(&buffer[..len]) {
+                let datagram = Datagram {
+                    bytes: &mut buffer[start..len],
+                    source,
+                    arrived,
+                };
+                return Some((seat, datagram));
+            }
+        }
+    }
+
+    /// The seat, the sender, and where the payload begins.
+    fn read_headers(&self, packet: &[u8]) -> Option<(usize, SocketAddr, usize)> {
+        let ip = Ipv4HeaderSlice::from_slice(packet).ok()?;
+        let udp = UdpHeaderSlice::from_slice(&packet[ip.slice().len()..]).ok()?;
+        let offset = usize::from(udp.destination_port().checked_sub(FIRST_PORT)?);
+        let is_ours = ip.protocol() == IpNumber::UDP && ip.destination_addr() == self.segment.ip;
+        let source = (ip.source_addr(), udp.source_port()).into();
+        let start = ip.slice().len() + UdpHeader::LEN;
+        (is_ours && offset.is_multiple_of(2)).then_some((offset / 2, source, start))
+    }
+
+    /// Copies the next IP packet out of the ring. Gives its length and when it arrived.
+    fn take_packet(&mut self, buffer: &mut [u8; SLOT_LEN]) -> Option<(usize, u64)> {
+        let slot = (self.ring.as_mut_ptr()).wrapping_add(self.next_slot * SLOT_LEN);
+        // SAFETY: a slot begins with its aligned status, within a mapping that outlives this use.
+        let status = unsafe { AtomicU32::from_ptr(slot.cast()) };
+        if status.load(Ordering::Acquire) & libc::TP_STATUS_USER == 0 {
+            return None;
+        }
+        // SAFETY: the slot lies within the mapping and begins with such a header. The kernel
+        // leaves it alone until the status is set back.
+        let (header, bytes) = unsafe {
+            let header = slot.cast::<libc::tpacket2_hdr>().read();
+            (header, std::slice::from_raw_parts(slot, SLOT_LEN))
+        };
+        let end = usize::from(header.tp_mac) + header.tp_snaplen as usize;
+        let packet = bytes.get(header.tp_net.into()..end).unwrap_or_default();
+        let len = packet.len();
+        buffer[..len].copy_from_slice(packet);
+        status.store(libc::TP_STATUS_KERNEL, Ordering::Release);
+        self.next_slot = (self.next_slot + 1) % SLOTS;
+        let arrived = u64::from(header.tp_sec) * 1_000_000_000 + u64::from(header.tp_nsec);
+        Some((len, arrived))
+    }
+
+    /// Forgets what came while no run was reading: other generators' packets, at the same seats.
+    pub fn discard_waiting(&mut self) {
+        let mut buffer = Self::BUFFER;
+        while self.take_packet(&mut buffer).is_some() {}
+    }
+
+    /// How many frames the kernel has dropped because the ring was full.
+    pub fn overflows(&mut self) -> io::Result<u64> {
+        let mut counts = libc::tpacket_stats {
+            tp_packets: 0,
+            tp_drops: 0,
+        };
+        let (fd, mut len) = (self.socket.as_raw_fd(), size_of_val(&counts) as u32);
+        let (name, out) = (libc::PACKET_STATISTICS, (&raw mut counts).cast());
+        // SAFETY: the kernel writes at most `len` bytes, which is the size of `counts`.
+        checked(unsafe { libc::getsockopt(fd, libc::SOL_PACKET, name, out, &mut len) })?;
+        // Reading resets the kernel's count.
+        self.overflows += u64::from(counts.tp_drops);
+        Ok(self.overflows)
+    }
+}
