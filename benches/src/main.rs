@@ -2,6 +2,7 @@
 
 mod case;
 mod contender;
+mod distance;
 mod forwarder;
 mod report;
 mod results;
@@ -40,9 +41,9 @@ struct Args {
     #[arg(long, value_enum, value_delimiter = ',')]
     cases: Vec<Case>,
     /// How often each figure is measured; the median is reported
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     repeats: u16,
-    /// The length of one trial [default: 0.7, or 60 with --hold]
+    /// The length of one trial [default: 0.6, or 60 with --hold]
     #[arg(long, value_parser = seconds)]
     seconds: Option<Duration>,
     /// Keep the first contender under this load and print its process id, for a profiler
@@ -175,7 +176,7 @@ fn run() -> Result<()> {
         contenders,
         cases: or_all(args.cases),
         repeats: args.repeats,
-        trial: args.seconds.unwrap_or(Duration::from_millis(700)),
+        trial: args.seconds.unwrap_or(Duration::from_millis(600)),
         results: Results::default(),
     };
     if let Some(case) = args.hold {

@@ -34,6 +34,15 @@ impl<T: AsRef<Report>> Bounds<T> {
     }
 }
 
+impl<T> Default for Bounds<T> {
+    fn default() -> Self {
+        Self {
+            sustained: None,
+            failed: None,
+        }
+    }
+}
+
 impl Search {
     /// Runs `trial` at one rate after another. A rate that the generator could not keep up counts
     /// as not sustained.
@@ -41,30 +50,40 @@ impl Search {
         self.bisect(trial, |result| result.as_ref().sustained())
     }
 
+    /// The rate to try next.
+    pub fn rate(&self) -> f64 {
+        self.start.clamp(self.lowest, self.highest)
+    }
+
+    /// Puts the result of a trial at [`rate`](Self::rate) into `bounds`, and says whether the
+    /// search goes on.
+    pub fn note<T>(&mut self, bounds: &mut Bounds<T>, result: T, passed: bool) -> bool {
+        match passed {
+            true => bounds.sustained = Some((self.rate(), result)),
+            false => bounds.failed = Some((self.rate(), result)),
+        }
+        self.start = match (&bounds.sustained, &bounds.failed) {
+            (Some((low, _)), Some((high, _))) if high / low > PRECISION => (low * high).sqrt(),
+            (Some((low, _)), None) if *low < self.highest => low * self.step,
+            (None, Some((high, _))) if *high > self.lowest => high / self.step,
+            _ => return false,
+        };
+        self.step = (self.step * self.step).min(2.0);
+        true
+    }
+
     fn bisect<T>(
         mut self,
         mut trial: impl FnMut(f64) -> Result<T>,
         passed: impl Fn(&T) -> bool,
     ) -> Result<Bounds<T>> {
-        let mut bounds = Bounds {
-            sustained: None,
-            failed: None,
-        };
-        let mut rate = self.start;
+        let mut bounds = Bounds::default();
         loop {
-            rate = rate.clamp(self.lowest, self.highest);
-            let result = trial(rate)?;
-            match passed(&result) {
-                true => bounds.sustained = Some((rate, result)),
-                false => bounds.failed = Some((rate, result)),
+            let result = trial(self.rate())?;
+            let passed = passed(&result);
+            if !self.note(&mut bounds, result, passed) {
+                return Ok(bounds);
             }
-            rate = match (&bounds.sustained, &bounds.failed) {
-                (Some((low, _)), Some((high, _))) if high / low > PRECISION => (low * high).sqrt(),
-                (Some((low, _)), None) if *low < self.highest => low * self.step,
-                (None, Some((high, _))) if *high > self.lowest => high / self.step,
-                _ => return Ok(bounds),
-            };
-            self.step = (self.step * self.step).min(2.0);
         }
     }
 }

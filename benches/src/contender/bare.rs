@@ -12,7 +12,8 @@ use super::{Peer, wait_until};
 use crate::forwarder::{self, Plan};
 use crate::stage::Stage;
 
-const FIRST_PORT: u16 = 10_000;
+/// Below those of the other contenders, which pass over ports that are taken.
+const FIRST_PORT: u16 = 5_000;
 
 pub fn start(stage: &Stage, calls: Calls) -> Result<Peer> {
     let mut generator = stage.generator()?;

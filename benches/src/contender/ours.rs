@@ -33,7 +33,9 @@ impl Ours {
              [media]\nlisten = ['{ip}']\nports = '10000-59999'\nio = '{io}'\nworkers = {workers}\n"
         );
         if contender == Contender::Xdp {
-            settings += &format!("[media.xdp]\ninterface = '{}'\n", network.interface);
+            // A mixed case runs beside its plain one.
+            let (interface, queue) = (&network.interface, u8::from(case != case.for_peers()));
+            settings += &format!("[media.xdp]\ninterface = '{interface}'\nfirst_queue = {queue}\n");
         }
         let deployment = Deployment::start(&Launch {
             relay_settings: settings,

@@ -97,7 +97,7 @@ const TABLES: &[(&str, &[Column])] = &[
 ];
 
 const CAVEATS: &str = "\
-- veth is not a network card: the sender's core also pays for delivery to the listener's socket.
+- veth is not a network card: the sender's core also pays for delivery to the generator.
 - rtpengine runs in user space on one thread; its kernel module was not measured. It decrypts
   and sends in clear, which is less work than re-encrypting.
 - `bare` forwards on io_uring without cryptography or checks. Its latency is taken at mcx's rate.
@@ -111,6 +111,7 @@ pub(super) fn render(results: &Results, targets: &[Target], conditions: &Conditi
     let Conditions {
         processor,
         cores,
+        core_to_core_ns,
         kernel,
         repeats,
         trial_seconds,
@@ -123,7 +124,7 @@ pub(super) fn render(results: &Results, targets: &[Target], conditions: &Conditi
     };
     let rtpengine = conditions.rtpengine.as_deref().unwrap_or("not installed");
     let mut text = format!(
-        "{processor}, {cores} cores; Linux {kernel}; rtpengine {rtpengine}; listeners {listeners}.\n\
+        "{processor}, {cores} cores, {core_to_core_ns} ns apart; Linux {kernel}; rtpengine {rtpengine}; listeners {listeners}.\n\
          Medians of {repeats}, from trials of {trial_seconds} s; the run took {total_seconds} s.\n"
     );
     let headings = ["Case", "Figure", "Measured", "Target", "Verdict", "Note"];

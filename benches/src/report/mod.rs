@@ -30,6 +30,8 @@ const CAPACITY_CASES: [Case; 5] = [
 struct Conditions {
     processor: String,
     cores: usize,
+    /// For a cache line to pass between the generator's core and the relay's, at best.
+    core_to_core_ns: f64,
     kernel: String,
     rtpengine: Option<String>,
     /// Listeners had sockets, and did not read frames.
@@ -48,6 +50,7 @@ pub fn write(bench: &Bench, elapsed: Duration, folder: &Path) -> Result<()> {
     let conditions = Conditions {
         processor: processor().unwrap_or_else(|| std::env::consts::ARCH.into()),
         cores: bench.stage.cores.len(),
+        core_to_core_ns: bench.stage.distance.shortest.round(),
         kernel: fs::read_to_string("/proc/sys/kernel/osrelease")?
             .trim()
             .into(),

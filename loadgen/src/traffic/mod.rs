@@ -150,7 +150,10 @@ impl Generator {
             "in frames, the payload must be at most {} bytes",
             Wire::MAX_PAYLOAD
         );
-        run::Run::new(self, load)?.complete(progress)
+        self.wire.iter_mut().try_for_each(|w| w.listen(true))?;
+        let report = run::Run::new(self, load).and_then(|run| run.complete(progress));
+        self.wire.iter_mut().try_for_each(|w| w.listen(false))?;
+        report
     }
 
     pub(crate) fn remote(&self) -> Remote {

@@ -73,11 +73,8 @@ impl<'a> Run<'a> {
             (0..MAX_TALKERS).map(|_| Outbox::new()).collect(),
             Inbox::new(),
         );
-        let intervals = match &mut generator.wire {
-            Some(wire) => {
-                wire.discard_waiting();
-                vec![WIRE_POLL]
-            }
+        let intervals = match generator.wire {
+            Some(_) => vec![WIRE_POLL],
             None => reading_intervals(generator, load.rate),
         };
 

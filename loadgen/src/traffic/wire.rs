@@ -28,6 +28,8 @@ const SLOTS: usize = 1 << 17;
 const BLOCK_LEN: usize = 1 << 16;
 /// Seats have the even ports from here on. A relay may send RTCP to the odd ones.
 const FIRST_PORT: u16 = 10_000;
+/// For local experiments (RFC 9542 §3). Binding to 0 would keep the protocol as it is.
+const UNUSED: EtherType = EtherType(0x88b5);
 const HEADERS_LEN: usize = Ethernet2Header::LEN + Ipv4Header::MIN_LEN + UdpHeader::LEN;
 
 /// Clients on an interface, at addresses that this host does not have. It needs `CAP_NET_RAW`.
@@ -42,6 +44,7 @@ pub struct Segment {
 
 pub(super) struct Wire {
     segment: Segment,
+    interface: u32,
     socket: OwnedFd,
     ring: MmapRaw,
     next_slot: usize,
@@ -69,16 +72,9 @@ impl Wire {
         set_option(fd, level, libc::PACKET_QDISC_BYPASS, 1)?;
         set_option(fd, level, libc::PACKET_RX_RING, ring)?;
         let ring = MmapOptions::new().len(SLOTS * SLOT_LEN).map_raw(&socket)?;
-        // SAFETY: `sockaddr_ll` is plain data, for which all zeros are valid.
-        let mut address: libc::sockaddr_ll = unsafe { zeroed() };
-        address.sll_family = libc::AF_PACKET as u16;
-        address.sll_protocol = EtherType::IPV4.0.to_be();
-        address.sll_ifindex = netdevice::name_to_index(fd, &segment.interface)? as i32;
-        let len = size_of_val(&address) as u32;
-        // SAFETY: the pointer and length describe `address`, which outlives the call.
-        checked(unsafe { libc::bind(fd.as_raw_fd(), (&raw const address).cast(), len) })?;
         Ok(Self {
             segment: segment.clone(),
+            interface: netdevice::name_to_index(fd, &segment.interface)?,
             socket,
             ring,
             next_slot: 0,
@@ -182,10 +178,16 @@ impl Wire {
         Some((len, arrived))
     }
 
-    /// Forgets what came while no run was reading: other generators' packets, at the same seats.
-    pub fn discard_waiting(&mut self) {
-        let mut buffer = Self::BUFFER;
-        while self.take_packet(&mut buffer).is_some() {}
+    /// Between runs it takes no frames, which would cost another generator's relay a second copy.
+    pub fn listen(&mut self, listening: bool) -> io::Result<()> {
+        // SAFETY: `sockaddr_ll` is plain data, for which all zeros are valid.
+        let mut address: libc::sockaddr_ll = unsafe { zeroed() };
+        address.sll_family = libc::AF_PACKET as u16;
+        address.sll_protocol = if listening { EtherType::IPV4 } else { UNUSED }.0.to_be();
+        address.sll_ifindex = self.interface as i32;
+        let (fd, len) = (self.socket.as_raw_fd(), size_of_val(&address) as u32);
+        // SAFETY: the pointer and length describe `address`, which outlives the call.
+        checked(unsafe { libc::bind(fd, (&raw const address).cast(), len) }).map(drop)
     }
 
     /// How many frames the kernel has dropped because the ring was full.
