@@ -67,7 +67,9 @@ fn take_turns(
     turn: fn(&mut Entrant, &mut Bench) -> Result<()>,
 ) -> Result<()> {
     for entrant in &mut *entrants {
-        bench.attempt(entrant.case, entrant.contender, |bench| turn(entrant, bench))?;
+        bench.attempt(entrant.case, entrant.contender, |bench| {
+            turn(entrant, bench)
+        })?;
     }
     entrants.retain(|entrant| !bench.results.has_failed(entrant.case, entrant.contender));
     Ok(())
@@ -159,14 +161,18 @@ impl Entrant {
             self.contender,
             count(capacity),
             time(best.cpu_ns_per_packet / 1e3),
-            limit.map_or(String::new(), |why| format!("; the generator was the limit: {why}")),
+            limit.map_or(String::new(), |why| format!(
+                "; the generator was the limit: {why}"
+            )),
         );
         Ok(())
     }
 
     fn half_load(&mut self, bench: &mut Bench) -> Result<()> {
         // The forwarder is the yardstick for our latency, so it gets the same load as we do.
-        let ours = bench.reference().filter(|_| self.contender == Contender::Bare);
+        let ours = bench
+            .reference()
+            .filter(|_| self.contender == Contender::Bare);
         let capacity = ours.and_then(|ours| self.capacity(bench, ours));
         let capacity = capacity.or(self.capacity(bench, self.contender));
         let rate = capacity.context("it has no capacity")? / 2.0;

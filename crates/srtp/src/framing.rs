@@ -15,13 +15,14 @@ impl Mki {
         len: 0,
     };
 
+    #[inline]
     pub fn new(bytes: &[u8]) -> Result<Self, SetupError> {
-        let mut mki = Self {
-            bytes: [0; 8],
-            len: checked_mki_len(bytes.len())?,
-        };
-        mki.bytes[..bytes.len()].copy_from_slice(bytes);
-        Ok(mki)
+        match *bytes {
+            [] => Ok(Self::NONE),
+            [a, b, c, d] => Ok(Self::short([a, b, c, d])),
+            [a, b, c, d, e, f, g, h] => Ok(Self::long([a, b, c, d], [e, f, g, h])),
+            _ => Err(SetupError::MkiLength(bytes.len())),
+        }
     }
 
     /// A key id alone.
@@ -45,11 +46,13 @@ impl Mki {
     }
 
     /// The first four bytes, which name the key.
+    #[inline]
     pub fn key_id(&self) -> Option<[u8; 4]> {
         self.as_bytes().first_chunk().copied()
     }
 
     /// The second half of an 8-byte MKI, which names the talker.
+    #[inline]
     pub fn guk_id(&self) -> Option<[u8; 4]> {
         self.as_bytes().get(4..)?.first_chunk().copied()
     }
@@ -101,6 +104,7 @@ impl Framing {
     ///
     /// GCM's tag covers neither, so with `at` just behind the tag this moves a sealed packet
     /// from one framing to another without the key.
+    #[inline]
     pub fn write_trailer(
         self,
         buf: &mut [u8],

@@ -46,6 +46,7 @@ pub struct RtpHeader {
 }
 
 impl RtpHeader {
+    #[inline]
     pub fn parse(packet: &[u8]) -> Result<Self, Error> {
         let Some(&[flags, kind, s0, s1, t0, t1, t2, t3, a, b, c, d]) = packet.first_chunk() else {
             return Err(Error::Malformed);
@@ -71,6 +72,7 @@ impl RtpHeader {
     }
 
     /// The payload of the unprotected `packet`, without its padding.
+    #[inline]
     pub fn payload<'a>(&self, packet: &'a [u8]) -> &'a [u8] {
         let body = packet.get(self.len..).unwrap_or_default();
         let padding = body

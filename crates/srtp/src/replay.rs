@@ -87,6 +87,7 @@ impl RtpStream {
     }
 
     /// The index of the packet with `seq`, unless it is a replay.
+    #[inline]
     pub fn admit(&self, seq: u16, carried_roc: Option<u32>) -> Result<PacketIndex, Error> {
         let estimate = match self.highest() {
             Some(highest) => highest.nearest(seq),
@@ -104,6 +105,7 @@ impl RtpStream {
     }
 
     /// Checks for replay, authenticates and decrypts in place, but changes nothing here.
+    #[inline]
     pub fn open(
         &self,
         key: &SrtpKey,

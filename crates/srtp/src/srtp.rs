@@ -15,6 +15,7 @@ pub struct SrtpFields {
 }
 
 impl SrtpFields {
+    #[inline]
     pub fn parse(packet: &[u8], framing: Framing) -> Result<Self, Error> {
         let header = RtpHeader::parse(packet)?;
         let (tag_len, mki_len) = (framing.suite().rtp_tag_len(), framing.mki_len());

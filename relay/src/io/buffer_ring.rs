@@ -8,13 +8,14 @@ use std::sync::atomic::{AtomicU16, Ordering};
 
 use io_uring::Submitter;
 use io_uring::types::BufRingEntry;
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use super::RECEIVE_LEN;
 
 /// Room for `io_uring_recvmsg_out` and the address too. Not a power of two, or the starts of all
 /// buffers would compete for a few cache sets.
 const BUFFER_LEN: usize = RECEIVE_LEN + 64;
+const HUGE_PAGE: usize = 2 << 20;
 
 pub(super) struct BufferRing {
     entries: MmapRaw,
@@ -38,15 +39,13 @@ impl BufferRing {
     ///
     /// The result must not be dropped until `group` is unregistered and no receive is in flight.
     pub unsafe fn register(submitter: &Submitter<'_>, group: u16, count: u16) -> io::Result<Self> {
-        let map = |each: usize| {
-            MmapOptions::new()
-                .len(usize::from(count) * each)
-                .map_anon()
-                .map(MmapRaw::from)
-        };
+        let map = |len: usize| MmapOptions::new().len(len).map_anon().map(MmapRaw::from);
+        // Buffers are used in turn, so in small pages nearly every packet would miss the TLB.
+        let buffers = map((usize::from(count) * BUFFER_LEN).next_multiple_of(HUGE_PAGE))?;
+        let _ = buffers.advise(Advice::HugePage);
         let mut ring = Self {
-            entries: map(size_of::<BufRingEntry>())?,
-            buffers: map(BUFFER_LEN)?,
+            entries: map(usize::from(count) * size_of::<BufRingEntry>())?,
+            buffers,
             count,
             tail: 0,
             free: 0,

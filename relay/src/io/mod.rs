@@ -82,8 +82,10 @@ pub fn open(
 #[derive(Default)]
 pub struct Endpoints {
     table: Slab<Endpoint>,
-    /// Sockets that were busy enough for their receive buffers to have overflowed.
+    /// Sockets whose receive buffers may have overflowed.
     busy: Vec<SocketId>,
+    /// The socket of the last datagram, and how many in a row came from it.
+    run: (u32, u32),
 }
 
 struct Endpoint {
@@ -92,13 +94,16 @@ struct Endpoint {
     channel: crate::engine::Channel,
     /// Datagrams since the kernel's drops were last read.
     received: u32,
+    is_busy: bool,
     drops_seen: u32,
 }
 
 /// The payload of a packet of 552 bytes, the least that Linux takes a path's MTU to be.
 const ALWAYS_FITS: usize = 524;
-/// A buffer that overflowed held more than this.
-const BUSY_AFTER: u32 = 32;
+/// A buffer that overflowed gives this many datagrams in a row, and one that keeps up does not.
+const BUSY_RUN: u32 = 8;
+/// The kernel also drops for other reasons, such as a bad checksum.
+const BUSY_AFTER: u32 = 1024;
 /// The most system calls that one reading of the kernel's drops makes.
 const DROP_READS: usize = 64;
 
@@ -110,6 +115,7 @@ impl Endpoints {
             call,
             channel,
             received: 0,
+            is_busy: false,
             drops_seen,
         });
         self.busy.reserve(self.table.len());
@@ -144,7 +150,7 @@ impl Endpoints {
             };
             let drops = endpoint.socket.kernel_drops();
             let new = drops.wrapping_sub(std::mem::replace(&mut endpoint.drops_seen, drops));
-            endpoint.received = 0;
+            (endpoint.received, endpoint.is_busy) = (0, false);
             engine.count_lost(endpoint.call, DropReason::SocketOverflow, new.into());
         }
     }
@@ -160,7 +166,10 @@ impl Endpoints {
             return;
         };
         endpoint.received = endpoint.received.saturating_add(1);
-        if endpoint.received == BUSY_AFTER {
+        let before = if self.run.0 == id.0 { self.run.1 } else { 0 };
+        self.run = (id.0, before.saturating_add(1));
+        if !endpoint.is_busy && (self.run.1 >= BUSY_RUN || endpoint.received >= BUSY_AFTER) {
+            endpoint.is_busy = true;
             self.busy.push(id);
         }
         engine.receive(endpoint.call, endpoint.channel, from, packet);
