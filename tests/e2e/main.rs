@@ -7,6 +7,7 @@ mod cluster;
 mod crashes;
 mod diagnosis;
 mod floor;
+mod frames;
 mod host;
 mod kms;
 mod lab;
