@@ -2,7 +2,6 @@
 
 mod case;
 mod contender;
-mod distance;
 mod forwarder;
 mod report;
 mod results;

@@ -202,7 +202,7 @@ fn restart(running: &mut Running, _: Case, duration: Duration) -> Result<Figures
     let began = Instant::now();
     running.ours()?.deployment.restart_relay()?;
     let took = began.elapsed();
-    let report = running.offer(SCALE_RATE, duration)?.report;
+    let report = running.trial(SCALE_RATE, duration)?.report;
     ensure!(report.packets.received > 0, "no speech after the restart");
     Ok(vec![
         (Figure::RestartUs, took.as_secs_f64() * 1e6),

@@ -9,8 +9,6 @@ use anyhow::{Result, bail};
 use mcx_loadgen::traffic::{Generator, Segment};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::distance::Distance;
-
 /// What `benches/compare` has set up. This process runs in the clients' namespace.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Network {
@@ -47,7 +45,6 @@ pub struct Stage {
     pub network: Network,
     /// The generator has the first, and relays take theirs from the end.
     pub cores: Vec<usize>,
-    pub distance: Distance,
     pub verbose: bool,
 }
 
@@ -58,12 +55,13 @@ impl Stage {
         let cores: Vec<_> = (0..CpuSet::MAX_CPU)
             .filter(|&core| allowed.is_set(core))
             .collect();
-        let [generator, .., relay] = cores[..] else {
+        let [generator, _, ..] = cores[..] else {
             bail!("the comparison needs two cores, one for the relay and one for the generator");
         };
-        pin(generator)?;
+        let mut own = CpuSet::new();
+        own.set(generator);
+        sched_setaffinity(None, &own)?;
         Ok(Self {
-            distance: Distance::survey(relay)?,
             network,
             cores,
             verbose,
@@ -118,11 +116,4 @@ impl Stage {
         command.args(&words[1..]).arg(program.into());
         command
     }
-}
-
-/// Keeps the calling thread on one core.
-pub fn pin(core: usize) -> rustix::io::Result<()> {
-    let mut only = CpuSet::new();
-    only.set(core);
-    sched_setaffinity(None, &only)
 }

@@ -273,7 +273,7 @@ pub fn hold(bench: &Bench, case: Case, rate: Option<f64>, duration: Duration) ->
         count(rate)
     );
     println!("    perf record -g -p {process} -- sleep 5");
-    println!("It {}", running.offer(rate, duration)?);
+    println!("It {}", running.trial(rate, duration)?);
     if let Ok(ours) = running.ours() {
         println!("The relay's drops: {:?}", ours.scenario.relay_drops()?);
     }

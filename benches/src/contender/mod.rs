@@ -21,8 +21,6 @@ pub use self::ours::Ours;
 use crate::case::{self, Case};
 use crate::stage::Stage;
 
-const MAX_TRIES: u32 = 4;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Contender {
@@ -154,35 +152,12 @@ impl Running {
         }
     }
 
-    /// As [`offer`](Self::offer). A trial in which the cores moved apart is repeated, whatever
-    /// its result, and the last try counts.
+    /// Offers speech that should make `rate` delivered packets a second.
     pub fn trial(&mut self, rate: f64, duration: Duration) -> Result<Trial> {
-        let (distance, mut tries) = (self.stage.distance, 1);
-        loop {
-            self.refresh()?;
-            distance.await_short()?;
-            let trial = self.offer(rate, duration)?;
-            if tries == MAX_TRIES || distance.is_short()? {
-                return Ok(trial);
-            }
-            if self.stage.verbose {
-                eprintln!("    the cores have moved apart");
-            }
-            tries += 1;
-        }
-    }
-
-    fn refresh(&mut self) -> Result<()> {
-        if std::mem::take(&mut self.spoilt) {
+        if self.spoilt {
             self.process().kill();
             self.relay = self.contender.start(&self.stage, self.case)?.relay;
         }
-        Ok(())
-    }
-
-    /// Offers speech that should make `rate` delivered packets a second.
-    pub fn offer(&mut self, rate: f64, duration: Duration) -> Result<Trial> {
-        self.refresh()?;
         let load = Load {
             rate: rate / self.listeners(),
             duration,
@@ -222,7 +197,7 @@ impl Running {
     fn warm_up(&mut self) -> Result<()> {
         const RATE: f64 = 40_000.0;
         let two_packets_each = 2.0 * self.listeners() / RATE;
-        let trial = self.offer(RATE, Duration::from_secs_f64(two_packets_each.max(0.25)))?;
+        let trial = self.trial(RATE, Duration::from_secs_f64(two_packets_each.max(0.25)))?;
         ensure!(trial.report.packets.received > 0, "it delivered nothing");
         Ok(())
     }

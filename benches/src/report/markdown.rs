@@ -111,7 +111,6 @@ pub(super) fn render(results: &Results, targets: &[Target], conditions: &Conditi
     let Conditions {
         processor,
         cores,
-        core_to_core_ns,
         kernel,
         repeats,
         trial_seconds,
@@ -124,7 +123,7 @@ pub(super) fn render(results: &Results, targets: &[Target], conditions: &Conditi
     };
     let rtpengine = conditions.rtpengine.as_deref().unwrap_or("not installed");
     let mut text = format!(
-        "{processor}, {cores} cores, {core_to_core_ns} ns apart; Linux {kernel}; rtpengine {rtpengine}; listeners {listeners}.\n\
+        "{processor}, {cores} cores; Linux {kernel}; rtpengine {rtpengine}; listeners {listeners}.\n\
          Medians of {repeats}, from trials of {trial_seconds} s; the run took {total_seconds} s.\n"
     );
     let headings = ["Case", "Figure", "Measured", "Target", "Verdict", "Note"];

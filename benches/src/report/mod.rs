@@ -30,8 +30,6 @@ const CAPACITY_CASES: [Case; 5] = [
 struct Conditions {
     processor: String,
     cores: usize,
-    /// For a cache line to pass between the generator's core and the relay's, at best.
-    core_to_core_ns: f64,
     kernel: String,
     rtpengine: Option<String>,
     /// Listeners had sockets, and did not read frames.
@@ -50,7 +48,6 @@ pub fn write(bench: &Bench, elapsed: Duration, folder: &Path) -> Result<()> {
     let conditions = Conditions {
         processor: processor().unwrap_or_else(|| std::env::consts::ARCH.into()),
         cores: bench.stage.cores.len(),
-        core_to_core_ns: bench.stage.distance.shortest.round(),
         kernel: fs::read_to_string("/proc/sys/kernel/osrelease")?
             .trim()
             .into(),
