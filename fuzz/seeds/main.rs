@@ -289,13 +289,13 @@ fn link() -> Seeds {
             legs: [("a".into(), leg.into())].into(),
             ports: None,
         },
-        Request::PutRing {
-            id: "g".into(),
-            ring: Ring {
+        Request::PutRings(vec![(
+            "g".into(),
+            Ring {
                 keys,
                 withdrawn: vec![(KeyId(2), Withdrawn::Revoked)],
             },
-        },
+        )]),
         Request::Floor {
             call: "c".into(),
             command: FloorCommand::Grant("a".into()),

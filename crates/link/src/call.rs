@@ -114,7 +114,7 @@ pub struct LegSpec {
 }
 
 /// Leaving defaults out halves what a restarted relay must read.
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 

@@ -1,10 +1,10 @@
 //! A frame is a 4-byte big-endian length and that much JSON. Frames hold keys: wipe them.
 
 use std::io;
+use std::ops::{Deref, DerefMut};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use zeroize::Zeroizing;
 
 pub const HEADER_LEN: usize = 4;
 
@@ -22,29 +22,67 @@ pub enum FrameError {
 }
 
 /// The whole frame for `message`.
-pub fn encode<T: Serialize>(message: &T) -> Result<Zeroizing<Vec<u8>>, FrameError> {
-    let mut frame = Wiped(Zeroizing::new(Vec::with_capacity(512)));
-    frame.0.extend([0; HEADER_LEN]);
+pub fn encode<T: Serialize>(message: &T) -> Result<Wiped, FrameError> {
+    let mut frame = Wiped::zeros(HEADER_LEN, 512);
     serde_json::to_writer(&mut frame, message).expect("link messages have only string keys");
-    let Wiped(mut frame) = frame;
     let len = checked(frame.len() - HEADER_LEN)?;
     frame[..HEADER_LEN].copy_from_slice(&(len as u32).to_be_bytes());
     Ok(frame)
 }
 
-/// A buffer that leaves no copy behind when it grows.
-struct Wiped(Zeroizing<Vec<u8>>);
+/// Bytes that leave no copy behind, when they grow or are dropped. `Zeroizing` does neither the
+/// first, nor the second at the speed of `memset`.
+pub struct Wiped(Vec<u8>);
+
+impl Wiped {
+    /// `len` zeros, with room for `more` bytes after them.
+    pub fn zeros(len: usize, more: usize) -> Self {
+        let mut bytes = Vec::with_capacity(len + more);
+        bytes.resize(len, 0);
+        Self(bytes)
+    }
+
+    #[inline]
+    pub fn append(&mut self, bytes: &[u8]) {
+        if self.0.capacity() - self.0.len() < bytes.len() {
+            self.grow(bytes.len());
+        }
+        self.0.extend_from_slice(bytes);
+    }
+
+    #[cold]
+    fn grow(&mut self, more: usize) {
+        let mut larger = Self::zeros(0, 3 * self.len() + more);
+        larger.0.extend_from_slice(self);
+        *self = larger;
+    }
+}
+
+impl Drop for Wiped {
+    fn drop(&mut self) {
+        // It never shrinks, so nothing was written beyond its length.
+        zeroize::zeroize_bytes(&mut self.0);
+    }
+}
+
+impl Deref for Wiped {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl DerefMut for Wiped {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.0
+    }
+}
 
 impl io::Write for Wiped {
     #[inline]
     fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let needed = self.0.len() + bytes.len();
-        if needed > self.0.capacity() {
-            let mut larger = Zeroizing::new(Vec::with_capacity(2 * needed));
-            larger.extend_from_slice(&self.0);
-            self.0 = larger;
-        }
-        self.0.extend_from_slice(bytes);
+        self.append(bytes);
         Ok(())
     }
 
@@ -64,7 +102,9 @@ pub fn frame_len(header: [u8; HEADER_LEN]) -> Result<usize, FrameError> {
 
 /// Reads the bytes that followed a header.
 pub fn decode<T: DeserializeOwned>(body: &[u8]) -> Result<T, FrameError> {
-    serde_json::from_slice(body).map_err(|error| FrameError::Unreadable(error.column()))
+    // One check of the whole is much quicker than the parser's check of each string.
+    let text = str::from_utf8(body).map_err(|error| FrameError::Unreadable(error.valid_up_to()))?;
+    serde_json::from_str(text).map_err(|error| FrameError::Unreadable(error.column()))
 }
 
 fn checked(len: usize) -> Result<usize, FrameError> {
@@ -96,7 +136,7 @@ mod tests {
 
     #[test]
     fn an_error_does_not_quote_the_frame() {
-        let error = decode::<Request>(br#"{"put_ring":{"id":"r","ring":"00112233"}}"#).unwrap_err();
+        let error = decode::<Request>(br#"{"put_rings":[["r","00112233"]]}"#).unwrap_err();
         assert!(!format!("{error} {error:?}").contains("00112233"));
     }
 }

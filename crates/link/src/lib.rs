@@ -19,7 +19,7 @@ pub use call::{
     Addresses, Bearer, CallSpec, ControlKeys, FloorControl, LegSpec, MediaKeys, MediaMode,
     Multicast, NatPolicy, Ports, Role,
 };
-pub use frame::{FrameError, HEADER_LEN, MAX_FRAME_LEN, decode, encode, frame_len};
+pub use frame::{FrameError, HEADER_LEN, MAX_FRAME_LEN, Wiped, decode, encode, frame_len};
 pub use id::{CallId, KeyTag, LegId, RingId};
 pub use message::{
     Down, Event, FloorChange, FloorCommand, Refusal, RefusalKind, RelayInfo, Reply, Request, Up,

@@ -55,17 +55,15 @@ pub struct RelayInfo {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
-    /// Opens a reconciliation, in which the sidecar puts all its rings and then all its calls.
-    /// Live streams are not touched.
+    /// Opens a reconciliation, in which the sidecar puts all its rings and calls, each call
+    /// after its rings. Live streams are not touched.
     BeginSync,
     /// Removes every ring and call that was not put since [`Request::BeginSync`], and makes the
     /// relay ready.
     EndSync,
-    /// Once this is answered, nothing more leaves under a key that it removed.
-    PutRing {
-        id: RingId,
-        ring: Ring,
-    },
+    /// Once this is answered, nothing more leaves under a key that it removed. Workers take them
+    /// in one go, so send a few dozen at most.
+    PutRings(Vec<(RingId, Ring)>),
     DeleteRing {
         id: RingId,
     },

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::KeyTag;
+use crate::call::is_default;
 
 /// Milliseconds since 1970, UTC.
 pub type UnixMillis = u64;
@@ -34,10 +35,13 @@ pub enum Withdrawn {
 pub struct KeyContext {
     pub material: KeyMaterial,
     /// Packets under the key are accepted from here on.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub accept_from: UnixMillis,
     /// The relay seals under it from here on.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub active_from: UnixMillis,
     /// It does neither from here on.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub until: Option<UnixMillis>,
     /// Needed for a key that the relay seals SRTCP with, whenever the relay may not hold the
     /// key already: on each connection, and after it was in no ring. Otherwise `None`.
@@ -92,9 +96,10 @@ pub struct IndexBlock {
     /// One past the last index; at most 2^31. Equal to `start` when none is left.
     pub end: u32,
     /// No block can follow this one.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub last: bool,
     /// In a cluster, other nodes seal with indexes up to here, so those are refused too.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub shared_end: u32,
 }
 

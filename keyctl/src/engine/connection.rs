@@ -8,12 +8,12 @@ use std::time::Duration;
 use anyhow::{bail, ensure};
 use mcx_link::{
     Addresses, CallId, Down, KeyTag, LegId, Refusal, RefusalKind, RelayInfo, Reply, Request, Up,
+    Wiped,
 };
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::{Notify, mpsc, oneshot};
-use zeroize::Zeroizing;
 
 use crate::events::{Event, History, explain};
 use crate::problem::{Cause, Problem};
@@ -24,7 +24,6 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
 const FRAMES_PER_WRITE: usize = 256;
 
 pub type Answer = Result<Reply, Refusal>;
-type Frame = Zeroizing<Vec<u8>>;
 
 /// The connection ended before the relay answered.
 #[derive(Clone, Copy, Debug)]
@@ -62,7 +61,7 @@ pub struct News {
 }
 
 pub struct Connection {
-    frames: mpsc::UnboundedSender<Frame>,
+    frames: mpsc::UnboundedSender<Wiped>,
     info: OnceLock<RelayInfo>,
     shared: Mutex<Shared>,
     closing: Notify,
@@ -180,7 +179,7 @@ impl Connection {
         self.shared.lock().expect("no holder of this lock panics")
     }
 
-    async fn run(self: Arc<Self>, stream: UnixStream, outgoing: mpsc::UnboundedReceiver<Frame>) {
+    async fn run(self: Arc<Self>, stream: UnixStream, outgoing: mpsc::UnboundedReceiver<Wiped>) {
         let (reader, writer) = stream.into_split();
         let error = tokio::select! {
             Err(error) = self.read(reader) => error,
@@ -282,14 +281,14 @@ async fn read_frame(reader: &mut (impl AsyncRead + Unpin)) -> anyhow::Result<Vec
 
 async fn write(
     mut writer: OwnedWriteHalf,
-    mut outgoing: mpsc::UnboundedReceiver<Frame>,
+    mut outgoing: mpsc::UnboundedReceiver<Wiped>,
 ) -> io::Result<()> {
     let mut frames = Vec::new();
     while outgoing.recv_many(&mut frames, FRAMES_PER_WRITE).await > 0 {
         // Not a `BufWriter`, whose buffer would keep the keys.
         let len = frames.iter().map(|frame| frame.len()).sum();
-        let mut bytes = Zeroizing::new(Vec::with_capacity(len));
-        frames.drain(..).for_each(|f| bytes.extend_from_slice(&f));
+        let mut bytes = Wiped::zeros(0, len);
+        frames.drain(..).for_each(|f| bytes.append(&f));
         writer.write_all(&bytes).await?;
     }
     Ok(())

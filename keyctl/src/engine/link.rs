@@ -1,21 +1,24 @@
 //! Finds the relay, and brings it into line with the state.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
 use mcx_link::{CallId, KeyTag, LegId, Ports, Refusal, RefusalKind, Reply, Request};
 
+use super::Engine;
 use super::connection::{Answer, Connection, Lost};
 use super::handle::{Message, Relay};
-use super::{Engine, Mirror};
 use crate::events::Event;
 use crate::model::{CallRecord, Place, RingName};
 use crate::plan::{Change, upkeep};
 use crate::state::Write;
 use crate::store::Wanted;
 
-const RINGS_AT_ONCE: usize = 2048;
+/// Calls are restored in parts, each after the rings that it needs and one commit of their
+/// indexes. The parts double in size, so the relay starts early and then always has work.
+const FIRST_CALLS: usize = 16;
+const MOST_CALLS: usize = 256;
 
 /// How many legs of one call a restarted relay may refuse before the call is given up.
 const MAX_LEFT_OUT: usize = 64;
@@ -157,7 +160,8 @@ impl Engine {
     /// Gives the relay every ring and call, and has it drop the rest. If the link fails on the
     /// way it is closed, and the next one starts over.
     pub(super) fn reconcile(&mut self, connection: &Arc<Connection>) {
-        self.mirror = Mirror::default();
+        // Freeing it takes a while, so that waits until the calls are back.
+        let _stale = std::mem::take(&mut self.mirror);
         self.state.take_changed_rings();
         let rings = Vec::from_iter(self.state.rings_in_use().cloned());
         let calls = self.state.own_calls().map(|(id, _)| id.clone()).collect();
@@ -220,40 +224,50 @@ impl Engine {
         let (ours, gone): (Vec<_>, Vec<_>) = calls.into_iter().partition(|id| self.state.owns(id));
         let opening = (whole.then_some(Request::BeginSync).into_iter())
             .chain(gone.into_iter().map(|id| Request::DeleteCall { id }));
-        let mut opening = Vec::from_iter(opening.map(|request| connection.request(request)));
-        // In parts, so that the relay takes in one while the next is prepared.
-        for part in rings.chunks(RINGS_AT_ONCE) {
-            let update = self.mirror.update(&self.state, part, self.now);
-            // Without blocks speech still flows, and the relay asks for them until it has them.
-            let blocks = self.reserve(&update.wanted).unwrap_or_default();
-            opening.extend(
-                update
-                    .into_requests(blocks)
-                    .map(|request| connection.request(request)),
-            );
-        }
+        let ask = |request| connection.request(request);
+        let mut opening = Vec::from_iter(opening.map(ask));
         let mut round = Vec::from_iter(ours.into_iter().map(|id| Restore {
             id,
             keep_ports: true,
             left_out: BTreeSet::new(),
         }));
+        let mut unsent: HashSet<_> = rings.iter().collect();
+        let mut answers = Vec::new();
+        while answers.len() < round.len() {
+            let len = answers.len().clamp(FIRST_CALLS, MOST_CALLS);
+            let part = round[answers.len()..].iter().take(len);
+            let calls = part.clone().map(|restore| &self.state.calls()[&restore.id]);
+            let named = calls.flat_map(|call| call.legs.values().flat_map(|leg| &leg.rings));
+            let needed = Vec::from_iter(named.filter_map(|name| unsent.take(name).cloned()));
+            opening.extend(self.ring_orders(&needed).map(ask));
+            answers.extend(part.map(|restore| ask(self.order(restore))));
+        }
+        let rest = Vec::from_iter(unsent.into_iter().cloned());
+        opening.extend(self.ring_orders(&rest).map(ask));
         // Calls that must move wait for the next round, so that they take no other call's ports.
         while !round.is_empty() {
-            let answers = Vec::from_iter(round.iter().map(|r| connection.request(self.order(r))));
             let mut again = Vec::new();
             for (restore, answer) in round.into_iter().zip(answers) {
                 let answer = self.runtime.block_on(answer)?;
                 again.extend(self.settle(connection, restore, answer, change));
             }
+            answers = Vec::from_iter(again.iter().map(|restore| ask(self.order(restore))));
             round = again;
         }
-        let closing = whole.then(|| connection.request(Request::EndSync));
+        let closing = whole.then(|| ask(Request::EndSync));
         for answer in opening.into_iter().chain(closing) {
             if let Err(refusal) = self.runtime.block_on(answer)? {
                 connection.close(format_args!("it refused the reconciliation: {refusal}"));
             }
         }
         Ok(())
+    }
+
+    fn ring_orders(&mut self, rings: &[RingName]) -> impl Iterator<Item = Request> + use<> {
+        let update = self.mirror.update(&self.state, rings, self.now);
+        // Without blocks speech still flows, and the relay asks for them until it has them.
+        let blocks = self.reserve(&update.wanted).unwrap_or_default();
+        update.into_requests(blocks)
     }
 
     fn order(&self, restore: &Restore) -> Request {

@@ -14,6 +14,8 @@ use crate::time::SECOND;
 /// such keys stays for a while after its last leg has left: the next call is seldom far.
 const LINGER: u64 = 6 * 3600 * SECOND;
 const MAX_LINGERING: usize = 16_384;
+/// Enough to spread the cost of a request, and few enough not to hold up a worker's packets.
+const RINGS_PER_REQUEST: usize = 32;
 
 #[derive(Default)]
 pub struct Mirror {
@@ -45,11 +47,11 @@ impl Update {
         for ((ring, key), block) in self.places.into_iter().zip(blocks) {
             self.rings[ring].1.keys[key].indexes = Some(block);
         }
-        let put = |(name, ring): (RingName, Ring)| Request::PutRing {
-            id: name.id(),
-            ring,
-        };
-        self.rings.into_iter().map(put)
+        let mut rings = self.rings.into_iter().map(|(name, ring)| (name.id(), ring));
+        std::iter::from_fn(move || {
+            let part = Vec::from_iter(rings.by_ref().take(RINGS_PER_REQUEST));
+            (!part.is_empty()).then_some(Request::PutRings(part))
+        })
     }
 }
 

@@ -41,7 +41,7 @@ use crate::telemetry::Metrics;
 use crate::time::{SECOND, Time, wall_clock};
 
 /// How often a relay that is away is looked for.
-const REDIAL: Duration = Duration::from_millis(20);
+const REDIAL: Duration = Duration::from_millis(10);
 const TICK: Duration = Duration::from_millis(250);
 /// Purging looks at every key.
 const PURGE_EVERY: Duration = Duration::from_secs(60);

@@ -25,7 +25,7 @@ fn a_future_key_is_pushed_with_its_times() {
     let next = with(from(at), json!({"expiry": time(expiry)}));
     assert_eq!(rig.put_key("00000002", next).is(201)["state"], "pending");
     rig.put_key("00000003", json!({"group": POLICE})).is(201);
-    assert_eq!(rig.relay().held().requests, ["PutRing"]);
+    assert_eq!(rig.relay().held().requests, ["PutRings"]);
     let times = rig
         .relay()
         .ring(&ring())

@@ -165,7 +165,7 @@ impl Deployment {
                 self.relay.log(),
                 self.keyctl.log(),
             );
-            interrupt::sleep(Duration::from_millis(10))?;
+            interrupt::sleep(Duration::from_millis(5))?;
         }
         Ok(())
     }

@@ -43,10 +43,9 @@ pub(super) fn serve(listener: TcpListener, health: Arc<Health>) -> Result<()> {
         .route(
             "/metrics",
             get(async move || {
-                (
-                    [(header::CONTENT_TYPE, "text/plain; version=0.0.4")],
-                    exporter.render(),
-                )
+                let text = tokio::task::spawn_blocking(move || exporter.render()).await;
+                text.map(|text| ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], text))
+                    .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
             }),
         )
         .route(

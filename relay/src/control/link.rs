@@ -7,14 +7,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use mcx_link::{Down, FrameError, Refusal, RelayInfo, Reply, Request, Up, VERSION};
+use mcx_link::{Down, FrameError, Refusal, RelayInfo, Reply, Request, Up, VERSION, Wiped};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
-use zeroize::Zeroizing;
 
 /// Replies and events that wait for the sidecar to read them. Requests are not read while it is
 /// full, and events take at most half.
@@ -155,7 +154,7 @@ async fn read_requests(
 /// Reads many frames in one system call. Unlike a `BufReader` it wipes them, as they hold keys.
 struct Frames {
     read: OwnedReadHalf,
-    buffer: Zeroizing<Vec<u8>>,
+    buffer: Wiped,
     unread: Range<usize>,
 }
 
@@ -163,7 +162,7 @@ impl Frames {
     fn new(read: OwnedReadHalf) -> Self {
         Self {
             read,
-            buffer: Zeroizing::new(vec![0; 64 << 10]),
+            buffer: Wiped::zeros(64 << 10, 0),
             unread: 0..0,
         }
     }
@@ -174,7 +173,7 @@ impl Frames {
         if self.fill(&mut header).await.is_none() {
             return Ok(None);
         }
-        let mut body = Zeroizing::new(vec![0; mcx_link::frame_len(header)?]);
+        let mut body = Wiped::zeros(mcx_link::frame_len(header)?, 0);
         self.fill(&mut body)
             .await
             .map(|()| mcx_link::decode(&body))

@@ -1,7 +1,7 @@
 //! Prometheus metrics. Workers only count; the sums are made when somebody asks.
 
 use std::fmt::Write;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use mcx_link::DropReason;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
@@ -59,20 +59,22 @@ const HISTOGRAMS: [(&str, &str, Pick<Histogram>); 2] = [
 ];
 
 pub(super) struct Exporter {
-    recorder: PrometheusRecorder,
+    /// Making it calibrates a clock, which spins for up to 200 ms. A start must not wait for that.
+    recorder: LazyLock<PrometheusRecorder>,
     health: Arc<Health>,
 }
 
 impl Exporter {
     pub fn new(health: Arc<Health>) -> Self {
         Self {
-            recorder: PrometheusBuilder::new().build_recorder(),
+            recorder: LazyLock::new(|| PrometheusBuilder::new().build_recorder()),
             health,
         }
     }
 
+    /// The first call may block.
     pub fn render(&self) -> String {
-        metrics::with_local_recorder(&self.recorder, || self.record());
+        metrics::with_local_recorder(&*self.recorder, || self.record());
         let mut text = self.recorder.handle().render();
         self.append_fractional(&mut text)
             .expect("writing to a string");

@@ -65,8 +65,8 @@ impl Relay {
                 return Ok(self.serve_until(monotonic_ms).await);
             }
             Request::EndSync => return self.end_sync().await,
-            Request::PutRing { id, ring } => return self.put_ring(id, Some(ring)).await,
-            Request::DeleteRing { id } => return self.put_ring(id, None).await,
+            Request::PutRings(rings) => return self.put_rings(rings).await,
+            Request::DeleteRing { id } => return Ok(self.change_rings([(id, None)]).await),
             Request::PutCall {
                 id,
                 spec,
@@ -129,37 +129,47 @@ impl Relay {
         answers
     }
 
-    /// `None` deletes the ring.
-    pub(super) async fn put_ring(
+    pub(super) async fn put_rings(
         &mut self,
-        id: RingId,
-        ring: Option<Ring>,
+        rings: Vec<(RingId, Ring)>,
     ) -> Result<Answers, Refusal> {
-        let empty = Ring::default();
-        let new = ring.as_ref().unwrap_or(&empty);
-        if new.keys.len().max(new.withdrawn.len()) > MAX_RING_KEYS {
+        let is_too_large = |ring: &Ring| ring.keys.len().max(ring.withdrawn.len()) > MAX_RING_KEYS;
+        if rings.iter().any(|(_, ring)| is_too_large(ring)) {
             return Err(refusal(
                 RefusalKind::Limit,
                 format!("a ring holds at most {MAX_RING_KEYS} keys"),
             ));
         }
-        self.registry.keep_ring(&id);
-        let keys = RingKeys::new(new, &mut self.registry.indexes);
-        let old = self.registry.rings.remove(&id).unwrap_or_default();
-        let loses_a_key = old
-            .keys
-            .iter()
-            .any(|old| new.keys.iter().all(|new| new.material != old.material));
-        if let Some(mut ring) = ring {
-            ring.keys.iter_mut().for_each(|key| key.indexes = None);
-            self.registry.rings.insert(id.clone(), ring);
+        let rings = rings.into_iter().map(|(id, ring)| (id, Some(ring)));
+        Ok(self.change_rings(rings).await)
+    }
+
+    /// `None` deletes a ring.
+    async fn change_rings(
+        &mut self,
+        rings: impl IntoIterator<Item = (RingId, Option<Ring>)>,
+    ) -> Answers {
+        let (mut changed, mut loses_a_key, empty) = (Vec::new(), false, Ring::default());
+        for (id, ring) in rings {
+            let new = ring.as_ref().unwrap_or(&empty);
+            self.registry.keep_ring(&id);
+            changed.push((id.clone(), RingKeys::new(new, &mut self.registry.indexes)));
+            let old = self.registry.rings.remove(&id).unwrap_or_default();
+            loses_a_key |= (old.keys.iter())
+                .any(|old| new.keys.iter().all(|new| new.material != old.material));
+            if let Some(mut ring) = ring {
+                ring.keys.iter_mut().for_each(|key| key.indexes = None);
+                self.registry.rings.insert(id, ring);
+            }
         }
         let act = move |worker: &mut Worker| {
-            worker.engine.put_ring(&id, keys);
+            for (id, keys) in changed {
+                worker.engine.put_ring(&id, keys);
+            }
             // What is queued under a revoked key must not leave after the reply.
             if loses_a_key { worker.flush() } else { Ok(()) }
         };
-        Ok(self.ask_all(act).await)
+        self.ask_all(act).await
     }
 
     async fn end_sync(&mut self) -> Result<Answers, Refusal> {
@@ -168,7 +178,7 @@ impl Relay {
             self.delete_call(id).await;
         }
         for id in rings {
-            self.put_ring(id, None).await?;
+            self.change_rings([(id, None)]).await;
         }
         self.doorbell.arm();
         tracing::info!(

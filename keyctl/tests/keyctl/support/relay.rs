@@ -194,7 +194,7 @@ impl Held {
     fn apply(&mut self, request: Request) -> Result<Reply, Refusal> {
         let kind = format!("{request:?}");
         self.requests
-            .extend(kind.split(' ').next().map(String::from));
+            .extend(kind.split([' ', '(']).next().map(String::from));
         match request {
             Request::BeginSync => {
                 self.stale = self
@@ -208,15 +208,17 @@ impl Held {
                 self.rings.retain(|id, _| !self.stale.contains(id));
                 self.calls.retain(|id, _| !self.stale.contains(id));
             }
-            Request::PutRing { id, mut ring } => {
-                assert!(ring.keys.len().max(ring.withdrawn.len()) <= MAX_RING_KEYS);
-                for key in &mut ring.keys {
-                    let block = key.indexes.take();
-                    self.blocks
-                        .extend(block.map(|block| (key.material.tag(), block)));
+            Request::PutRings(rings) => {
+                for (id, mut ring) in rings {
+                    assert!(ring.keys.len().max(ring.withdrawn.len()) <= MAX_RING_KEYS);
+                    for key in &mut ring.keys {
+                        let block = key.indexes.take();
+                        self.blocks
+                            .extend(block.map(|block| (key.material.tag(), block)));
+                    }
+                    self.stale.remove(id.as_str());
+                    self.rings.insert(id.to_string(), ring);
                 }
-                self.stale.remove(id.as_str());
-                self.rings.insert(id.to_string(), ring);
             }
             Request::DeleteRing { id } => drop(self.rings.remove(id.as_str())),
             Request::AddIndexes { key, block } => self.blocks.push((key, block)),
