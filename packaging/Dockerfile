@@ -13,6 +13,8 @@ RUN apt-get update && apt-get install --yes --no-install-recommends ca-certifica
         /run/mcx-relay /var/lib/mcx-relay /var/lib/mcx-keyctl /etc/mcx/private
 COPY --from=build /out/etc/mcx/*.toml /etc/mcx/
 COPY --from=build /src/target/release/mcx /usr/bin/mcx
+# As in the relay's unit.
+ENV GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864
 USER 10001:10001
 WORKDIR /etc/mcx
 ENTRYPOINT ["mcx"]

@@ -9,6 +9,8 @@ use anyhow::{Result, bail};
 use mcx_loadgen::traffic::{Generator, Segment};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
+const UNIT: &str = include_str!("../../packaging/systemd/mcx-relay.service");
+
 /// What `benches/compare` has set up. This process runs in the clients' namespace.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Network {
@@ -88,7 +90,8 @@ impl Stage {
         self.cores.len() > workers
     }
 
-    /// The words that run a program in the relay's namespace, with a core for each worker.
+    /// The words that run a program in the relay's namespace, with a core for each worker and the
+    /// environment of our packaged service.
     pub fn wrapper(&self, workers: usize) -> Vec<OsString> {
         let cores: Vec<_> = self
             .cores
@@ -98,16 +101,12 @@ impl Stage {
             .map(usize::to_string)
             .collect();
         let namespace = &self.network.relay_namespace;
-        let words = [
-            "ip",
-            "netns",
-            "exec",
-            namespace,
-            "taskset",
-            "-c",
-            &cores.join(","),
-        ];
-        words.map(OsString::from).into()
+        let environment = (UNIT.lines()).filter_map(|line| line.strip_prefix("Environment="));
+        let cores = cores.join(",");
+        let words = (["ip", "netns", "exec", namespace, "env"].into_iter())
+            .chain(environment)
+            .chain(["taskset", "-c", &cores]);
+        words.map(OsString::from).collect()
     }
 
     pub fn command(&self, program: impl Into<OsString>) -> Command {
