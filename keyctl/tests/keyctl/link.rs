@@ -50,6 +50,27 @@ fn a_restarted_relay_gets_everything_back() {
     assert_eq!(rig.relay().leg("c", "a").learnt, Addresses::default());
 }
 
+/// A restored call tells its members at once that the floor is idle, and needs their keys for it.
+#[test]
+fn each_call_comes_back_after_its_rings_and_does_not_wait_for_all_others() {
+    let mut rig = Rig::new("");
+    let user = |number| format!("sip:unit-{number}@example.org");
+    for number in 0..70 {
+        let call = json!({"group": FIRE, "legs": {"a": member(&user(number), 5004)}});
+        rig.put(&format!("/v1/calls/{number:02}"), call).is(201);
+    }
+    let calls = rig.relay().held().calls.clone();
+    rig.restart_relay(Held::default());
+    let held = rig.relay().held();
+    assert_eq!(held.calls, calls);
+    for number in 0..70 {
+        let before = &held.rings_before[&format!("{number:02}")];
+        assert!(before.contains(&format!("gmk:{FIRE}")));
+        assert!(before.contains(&format!("csk:{}", user(number))));
+    }
+    assert!(held.rings_before["00"].len() < held.rings.len() / 2);
+}
+
 #[test]
 fn a_call_whose_ports_are_taken_moves_without_taking_another_s() {
     let mut rig = Rig::new("");

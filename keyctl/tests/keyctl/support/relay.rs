@@ -28,6 +28,8 @@ pub struct Held {
     pub blocks: Vec<(KeyTag, IndexBlock)>,
     /// The kind of every request, in order.
     pub requests: Vec<String>,
+    /// The rings that it held when each call was put.
+    pub rings_before: BTreeMap<String, Vec<String>>,
     pub taken_ports: HashSet<u16>,
     /// Reads requests and answers none.
     pub frozen: bool,
@@ -230,6 +232,8 @@ impl Held {
             } => {
                 legs.iter().try_for_each(|(id, leg)| self.check(id, leg))?;
                 let ports = self.ports(&id, ports)?;
+                let rings = self.rings.keys().cloned().collect();
+                self.rings_before.insert(id.to_string(), rings);
                 self.stale.remove(id.as_str());
                 self.calls
                     .insert(id.to_string(), Call { spec, legs, ports });
