@@ -6,13 +6,16 @@ use rand::CryptoRng;
 use crate::build::write_signed;
 use crate::deviation::Deviations;
 use crate::key_parameters::Subject;
-use crate::wire::Message;
 use crate::wire::numbers::data_type;
+use crate::wire::{Message, Payload};
 use crate::{KeyParameters, Signer};
 
 /// The I_MESSAGE in `bytes` with a valid signature, if it can be parsed.
 pub fn sign_again(bytes: &[u8], signer: &Signer, rng: &mut dyn CryptoRng) -> Option<Vec<u8>> {
-    write_signed(&Message::parse(bytes, data_type::SAKKE).ok()?, signer, rng).ok()
+    let mut message = Message::parse(bytes, data_type::SAKKE).ok()?;
+    (message.payloads).retain(|payload| !matches!(payload, Payload::Signature { .. }));
+    message.payloads.push(Payload::BLANK_SIGNATURE);
+    write_signed(&message, signer, rng).ok()
 }
 
 /// What `data` says as the parameters of a GMK and of a CSK. Parameters in clear take the same

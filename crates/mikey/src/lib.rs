@@ -35,7 +35,7 @@ mod decode;
 mod deviation;
 mod error;
 mod error_message;
-#[cfg(feature = "fuzzing")]
+#[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
 mod i_message;

@@ -195,3 +195,17 @@ fn no_mutation_panics_a_parser() {
     // Some mutants get through each parser, so its later stages were reached.
     assert!(accepted.iter().all(|&count| count > 50), "{accepted:?}");
 }
+
+#[test]
+fn the_fuzzer_s_helper_signs_a_message_that_has_no_signature() {
+    let sent = to_server(&builder(KeyType::Csk));
+    let mut message = Message::parse(&sent, data_type::SAKKE).unwrap();
+    let sign = |message: &Message| {
+        fuzzing::sign_again(&message.write().unwrap(), &engine(), &mut rng()).unwrap()
+    };
+    message.payloads.pop();
+    assert_eq!(sign(&message), sent);
+    // Shorter than a signature.
+    message.payloads.truncate(1);
+    assert!(server().open(&sign(&message), []).is_err());
+}
