@@ -15,7 +15,6 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags,
 };
 use serde::{Deserialize, Serialize};
-use zeroize::Zeroizing;
 
 use crate::engine::{CallState, Channel};
 use crate::io::FileId;
@@ -85,7 +84,7 @@ impl Wire {
         self.0
             .read_exact(&mut header)
             .context("the other relay does not answer")?;
-        let mut body = Zeroizing::new(vec![0; mcx_link::frame_len(header)?]);
+        let mut body = mcx_link::Wiped::zeros(mcx_link::frame_len(header)?, 0);
         self.0
             .read_exact(&mut body)
             .context("the other relay broke off")?;
