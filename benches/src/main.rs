@@ -22,6 +22,9 @@ use crate::contender::Contender;
 use crate::results::Results;
 use crate::stage::{Network, Stage};
 
+/// The length of one trial, unless `--seconds` gives another.
+const TRIAL: Duration = Duration::from_millis(600);
+
 /// Compare mcx with rtpengine and with a forwarder that does no cryptography
 #[derive(Debug, Parser)]
 #[command(
@@ -175,7 +178,7 @@ fn run() -> Result<()> {
         contenders,
         cases: or_all(args.cases),
         repeats: args.repeats,
-        trial: args.seconds.unwrap_or(Duration::from_millis(600)),
+        trial: args.seconds.unwrap_or(TRIAL),
         results: Results::default(),
     };
     if let Some(case) = args.hold {

@@ -11,7 +11,7 @@ use mcx_loadgen::text::{count, time};
 use crate::case::Case;
 use crate::contender::{Contender, Running, Trial};
 use crate::results::Figure;
-use crate::{Bench, Row};
+use crate::{Bench, Row, TRIAL};
 
 /// Below the relay's default limit of 10,000 packets a second from one leg.
 const MAX_TALKER_RATE: f64 = 9000.0;
@@ -263,7 +263,7 @@ pub fn hold(bench: &Bench, case: Case, rate: Option<f64>, duration: Duration) ->
         Some(rate) => rate,
         None => {
             let search = new_search(&running, contender, None);
-            let bounds = search.run(|rate| running.trial(rate, Duration::from_millis(600)))?;
+            let bounds = search.run(|rate| running.trial(rate, TRIAL))?;
             0.9 * bounds.sustained.context("it sustained no rate")?.0
         }
     };
