@@ -339,3 +339,59 @@ tests:
             exp_annotations:
               summary: The cluster has fewer nodes than within the last hour.
               runbook: docs/monitoring.md#mcxnodelost
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcx_trouble{instance="a", kind="etcd_full"}', values: 1x30 }
+      - { series: 'mcx_trouble{instance="b", kind="etcd_full"}', values: 0x30 }
+    alert_rule_test:
+      - { alertname: McxEtcdFull, eval_time: 0m }
+      - alertname: McxEtcdFull
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { instance: "a", kind: "etcd_full", severity: "critical" }
+            exp_annotations:
+              summary: etcd is at its quota, so changes are refused.
+              runbook: docs/monitoring.md#mcxetcdfull
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcx_trouble{instance="a", kind="etcd_not_compacted"}', values: 1x30 }
+      - { series: 'mcx_trouble{instance="b", kind="etcd_not_compacted"}', values: 0x30 }
+    alert_rule_test:
+      - { alertname: McxEtcdNotCompacted, eval_time: 0m }
+      - alertname: McxEtcdNotCompacted
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { instance: "a", kind: "etcd_not_compacted", severity: "warning" }
+            exp_annotations:
+              summary: etcd refuses to discard its history, and will fill up.
+              runbook: docs/monitoring.md#mcxetcdnotcompacted
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcx_trouble{instance="a", kind="etcd_login_off"}', values: 1x30 }
+      - { series: 'mcx_trouble{instance="b", kind="etcd_login_off"}', values: 0x30 }
+    alert_rule_test:
+      - { alertname: McxEtcdLoginOff, eval_time: 0m }
+      - alertname: McxEtcdLoginOff
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { instance: "a", kind: "etcd_login_off", severity: "warning" }
+            exp_annotations:
+              summary: etcd lets anybody in, although the sidecar has a user for it.
+              runbook: docs/monitoring.md#mcxetcdloginoff
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcx_trouble{instance="a", kind="calls_refused"}', values: 1x30 }
+      - { series: 'mcx_trouble{instance="b", kind="calls_refused"}', values: 0x30 }
+    alert_rule_test:
+      - { alertname: McxCallsRefused, eval_time: 0m }
+      - alertname: McxCallsRefused
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { instance: "a", kind: "calls_refused", severity: "critical" }
+            exp_annotations:
+              summary: A node has calls or legs that its relay refuses.
+              runbook: docs/monitoring.md#mcxcallsrefused

@@ -183,3 +183,35 @@ groups:
         annotations:
           summary: The cluster has fewer nodes than within the last hour.
           runbook: docs/monitoring.md#mcxnodelost
+
+      - alert: McxEtcdFull
+        expr: mcx_trouble{kind="etcd_full"} == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: etcd is at its quota, so changes are refused.
+          runbook: docs/monitoring.md#mcxetcdfull
+
+      - alert: McxEtcdNotCompacted
+        expr: mcx_trouble{kind="etcd_not_compacted"} == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: etcd refuses to discard its history, and will fill up.
+          runbook: docs/monitoring.md#mcxetcdnotcompacted
+
+      - alert: McxEtcdLoginOff
+        expr: mcx_trouble{kind="etcd_login_off"} == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: etcd lets anybody in, although the sidecar has a user for it.
+          runbook: docs/monitoring.md#mcxetcdloginoff
+
+      - alert: McxCallsRefused
+        expr: mcx_trouble{kind="calls_refused"} == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A node has calls or legs that its relay refuses.
+          runbook: docs/monitoring.md#mcxcallsrefused

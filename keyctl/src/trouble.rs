@@ -17,6 +17,12 @@ use utoipa::ToSchema;
 pub enum Trouble {
     ClockStep,
     KeyTableFull,
+    QuorumLost,
+    Fenced,
+    EtcdFull,
+    EtcdNotCompacted,
+    EtcdLoginOff,
+    CallsRefused,
 }
 
 /// What is always true of a kind of trouble.
@@ -30,7 +36,16 @@ pub struct Description {
 }
 
 impl Trouble {
-    pub const ALL: &[Self] = &[Self::ClockStep, Self::KeyTableFull];
+    pub const ALL: &[Self] = &[
+        Self::ClockStep,
+        Self::KeyTableFull,
+        Self::QuorumLost,
+        Self::Fenced,
+        Self::EtcdFull,
+        Self::EtcdNotCompacted,
+        Self::EtcdLoginOff,
+        Self::CallsRefused,
+    ];
 
     pub fn describe(self) -> Description {
         match self {
@@ -46,6 +61,45 @@ impl Trouble {
                 subject: "keys",
                 summary: "the key table is nearly full, and then nobody can log on",
                 advice: "raise limits.keys, or have the application server report log-offs",
+            },
+            Self::QuorumLost => Description {
+                name: "quorum_lost",
+                subject: "etcd",
+                summary: "this node cannot use etcd, so changes are refused",
+                advice: "check `etcdctl endpoint health`, and the network between the hosts",
+            },
+            Self::Fenced => Description {
+                name: "fenced",
+                subject: "cluster",
+                summary: "this node's relay may not send",
+                advice: "restore this node's way to etcd and to the other nodes",
+            },
+            Self::EtcdFull => Description {
+                name: "etcd_full",
+                subject: "etcd",
+                summary: "etcd is at its quota, so changes are refused",
+                advice: "as etcd's root, compact it, then run `etcdctl defrag --cluster` and \
+                         `etcdctl alarm disarm`",
+            },
+            Self::EtcdNotCompacted => Description {
+                name: "etcd_not_compacted",
+                subject: "etcd",
+                summary: "etcd refuses to discard its history, and will fill up",
+                advice: "start etcd with --auto-compaction-retention=5m, and set \
+                         store.etcd_compaction = false",
+            },
+            Self::EtcdLoginOff => Description {
+                name: "etcd_login_off",
+                subject: "etcd",
+                summary: "store.etcd_user is set, but etcd lets anybody in",
+                advice: "run `etcdctl auth enable`; the sidecar then logs in by itself",
+            },
+            Self::CallsRefused => Description {
+                name: "calls_refused",
+                subject: "cluster",
+                summary: "this node has calls or legs that its relay refuses",
+                advice: "the log has the relay's reasons; give it more ports or the missing \
+                         network, or end those calls",
             },
         }
     }
