@@ -372,7 +372,9 @@ fn move_leg(
             .learnt
             .filter(|learnt| !former.confirmed && learnt.ip() == from.ip());
         let mut paths = *legs[holder].paths();
-        paths.learn(channel, swapped, Basis::Doubtful);
+        let before_guess = (paths.get(channel).before_guess)
+            .filter(|&address| legs.at(channel, address).is_none());
+        paths.learn(channel, swapped.or(before_guess), Basis::Doubtful);
         legs.set_paths(holder, paths);
     }
     Ok(Move {

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::mem::discriminant;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use mcx_link::{Attachment, CallSpec, LegId, LegSpec};
@@ -84,6 +85,9 @@ impl Call {
                 entrants.push(Entrant { leg, requests });
             }
         }
+        if is_restored && self.fan_out.records_are_incomplete {
+            self.note_lost_records(cx);
+        }
         let (floor, mut outlet) = self.floor_and_outlet(cx);
         if all_enter_floor {
             return floor.open(&mut outlet, &entrants, is_restored);
@@ -161,6 +165,20 @@ impl Call {
         if !self.fan_out.records_are_incomplete {
             cx.marks
                 .write_note(&mut self.boot_note(cx).into(), 0, cx.now.wall);
+        }
+    }
+
+    /// Leaves word for later calls under the same keys that the marks may lack some used indexes.
+    fn note_lost_records(&self, cx: &Context) {
+        let mut chains: Vec<_> = (self.legs.iter())
+            .filter_map(|leg| Some(&leg.keys.send.keyed()?.chain))
+            .collect();
+        chains.dedup_by(|one, other| Rc::ptr_eq(one, other));
+        for chain in chains {
+            for key in chain.keys().iter() {
+                let mut note = key.lost_records_note().into();
+                cx.marks.write_note(&mut note, 0, cx.now.wall);
+            }
         }
     }
 

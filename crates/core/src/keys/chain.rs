@@ -72,6 +72,10 @@ impl KeyChain {
             .any(|key| key.tag == tag && key.check_accepted(now).is_ok())
     }
 
+    pub fn keys(&self) -> Ref<'_, [Key]> {
+        Ref::map(self.contents.borrow(), |contents| &*contents.keys)
+    }
+
     /// The key to protect packets under.
     pub fn active(&self, now: UnixMillis) -> Result<Ref<'_, Key>, Fault> {
         Ref::filter_map(self.contents.borrow(), |contents| {

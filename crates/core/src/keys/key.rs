@@ -68,6 +68,11 @@ impl Key {
         Some(Ssrc(mixed ^ mixed >> 15))
     }
 
+    /// The note that the marks may lack indexes which were used under this key.
+    pub fn lost_records_note(&self) -> RecordId {
+        RecordId::new(&[b"lost records", &self.tag.0.to_be_bytes()])
+    }
+
     pub fn user_salt(&self, user: &str) -> Option<UserSalt> {
         match &self.material {
             KeyMaterial::Mikey { key, .. } => Some(mcx_keys::user_salt(key, user)),

@@ -68,6 +68,7 @@ fn play_all(seeds: impl Iterator<Item = u64>, allowed: &[Ingredient]) -> Tally {
         let outcome = play(&scene(seed, allowed), &mut buffers);
         tally.frames += outcome.frames;
         if let Err(first) = outcome.verdict {
+            println!("scene {seed} breaks {:?} ({})", first.rule, first.cause);
             tally.add(Failures {
                 count: 1,
                 first_seed: seed,
@@ -97,6 +98,17 @@ fn play_on_all_cores(seeds: Range<u64>, allowed: &[Ingredient]) -> Tally {
         }
     });
     total
+}
+
+/// Each of these has a coincidence that fewer than one scene in 100,000 has.
+#[test]
+fn rare_scenes_break_no_rule() {
+    for seed in [97_512, 221_269, 491_746, 496_148, 499_341, 507_868, 677_184] {
+        let scene = scene(seed, &Ingredient::ALL);
+        if let Err(failure) = play(&scene, &mut Buffers::default()).verdict {
+            panic!("{}", explain(&scene, &failure));
+        }
+    }
 }
 
 #[test]

@@ -3,6 +3,8 @@
 //! A talker's SSRC and index are kept while that repeats no nonce and every listener can follow
 //! them. Otherwise the talker gets a stream of the relay's own, and stays on it.
 
+use std::cell::Ref;
+
 use mcx_link::CallSpec;
 use mcx_srtp::{PacketIndex, Ssrc};
 
@@ -61,13 +63,18 @@ pub(super) fn foresee(
         {
             true
         }
-        _ => keyed.is_some_and(|keyed| !shares_key(leg, keyed) && must_renumber(talker, keyed)),
+        _ => keyed.is_some_and(|keyed| {
+            !shares_key(leg, keyed) && (must_renumber(talker, keyed) || has_lost_records(cx, keyed))
+        }),
     };
     let is_tracked =
         needs_own || listeners.some_guess_roc || keyed.is_some_and(|keyed| !shares_key(leg, keyed));
     let at = found
         .or_else(|| is_tracked.then(|| streams.add(leg.reference(), source, cx.now.monotonic)));
     streams.give_name(name, at);
+    if !leg.is_trunk {
+        streams.stop_awaiting(leg.reference());
+    }
     let Some(at) = at else {
         return false;
     };
@@ -131,6 +138,13 @@ pub(super) fn must_renumber(talker: Talker<'_>, keyed: &Keyed) -> bool {
     let is_between_groups =
         is_group(keyed) && talker.leg.keys.receive.keyed().is_some_and(is_group);
     !talker.records_are_complete || talker.call.own_streams_between_groups && is_between_groups
+}
+
+/// Whether a call that lost some of its records was sending under the key that `keyed` now uses.
+pub(super) fn has_lost_records(cx: &Context, keyed: &Keyed) -> bool {
+    let now = cx.now.wall;
+    let is_noted = |key: Ref<'_, Key>| cx.marks.read_note(key.lost_records_note(), now).is_some();
+    keyed.chain.active(now).is_ok_and(is_noted)
 }
 
 /// The relay's own numbering for `stream`. It is begun if there is none that all can follow.

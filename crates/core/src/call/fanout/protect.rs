@@ -8,7 +8,7 @@ use mcx_srtp::{Framing, GCM_TAG_LEN, Mki, PacketIndex, SrtpKey};
 
 use super::Conversion;
 use super::listeners::{KeyGroup, Listeners};
-use super::numbering::{Talker, can_follow, must_renumber, own_stream};
+use super::numbering::{Talker, can_follow, has_lost_records, must_renumber, own_stream};
 use super::own_stream::OwnStream;
 use super::streams::{SendKey, Stream};
 use crate::call::Scratch;
@@ -170,6 +170,9 @@ fn protect_as_numbered(
         return Ok(None);
     }
     let is_first = send_key.nonces.is_none();
+    if is_first && has_lost_records(cx, keyed) {
+        return Ok(None);
+    }
     let nonces = send_key.nonces_for(header.ssrc);
     // These listeners may remember the SSRC from another call or process.
     let is_far = |last: u64| index.get() >= last + HALF_SEQUENCE_RANGE;

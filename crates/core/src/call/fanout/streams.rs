@@ -142,6 +142,13 @@ impl Streams {
         }
     }
 
+    /// Gives up waiting for the speech that earlier Floor Takens announced for `talker`.
+    pub fn stop_awaiting(&mut self, talker: LegRef) {
+        for stream in self.0.iter_mut().filter(|stream| stream.talker == talker) {
+            stream.awaits_speech = false;
+        }
+    }
+
     /// Wipes the session keys that were derived from other keys than those `in_force`.
     pub fn retain_keys(&mut self, in_force: impl Fn(KeyTag) -> bool) {
         for stream in &mut self.0 {

@@ -314,7 +314,7 @@ fn add_stream(
     {
         sources.remove_stream(leg, idlest);
     }
-    sources.add_stream(leg, ssrc);
+    sources.add_stream(cx, leg, ssrc);
     let (state, history) = recall(cx, leg, ssrc);
     Ok(leg.media_streams.add(ssrc, Stream::new(cx, state, history)))
 }
@@ -358,8 +358,8 @@ fn check_history(
         None => {}
         Some(_)
             if is_clear
-                && (stream.has_paused(now.monotonic) || stream.is_far_in_time(trace.timestamp)) => {
-        }
+                && (!stream.is_running(now.monotonic)
+                    || stream.is_far_in_time(trace.timestamp)) => {}
         Some(error) if stream.history.was_seen(trace, highest) => return Err(refusal(error)),
         Some(_) => {}
     }

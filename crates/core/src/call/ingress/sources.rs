@@ -69,6 +69,12 @@ fn forwarded_under(call: RecordId, ssrc: Ssrc) -> RecordId {
     call.child(&ssrc.0.to_be_bytes())
 }
 
+/// The note that two parties of a call have sent under `ssrc`. It tells a later process, which may
+/// hear only one of them at first.
+fn clash_note(call: RecordId, ssrc: Ssrc) -> RecordId {
+    forwarded_under(call, ssrc).variant(2)
+}
+
 /// Takes `ssrc` for a stream of the relay's own, unless the call has used it.
 pub(crate) fn reserve_ssrc(cx: &Context, call: RecordId, ssrc: Ssrc) -> bool {
     let mut record = forwarded_under(call, ssrc).into();
@@ -86,9 +92,14 @@ impl Sources {
     /// Whether speech of `leg` under `ssrc` would clash with another party's.
     pub fn is_anothers(&self, cx: &Context, leg: &Leg, ssrc: Ssrc) -> bool {
         let owner = cx.marks.holder(forwarded_under(leg.keys.call, ssrc));
+        let has_clashed = || {
+            cx.marks
+                .read_note(clash_note(leg.keys.call, ssrc), cx.now.wall)
+        };
         let clashes = |senders: &Senders| senders.clash || senders.first != leg.keys.talker;
         owner.is_some_and(|owner| owner != leg.keys.talker.owner())
             || self.senders.get(&ssrc).is_some_and(clashes)
+            || has_clashed().is_some()
     }
 
     /// Records that a packet of `leg` is about to be forwarded. It fails for one that has come
@@ -172,12 +183,17 @@ impl Sources {
             legs[other].media_streams.get_mut(slot).is_speaker = false;
         }
         self.speakers.insert(ssrc, index);
+        let clash = clash_note(legs[index].keys.call, ssrc);
         let stream = legs[index].media_streams.get_mut(slot);
         stream.is_speaker = true;
+        stream.is_broken |= cx.marks.read_note(clash, cx.now.wall).is_some();
         if !is_opaque && stream.forwarded.is_none() {
             stream.forwarded = Some(record.into());
             let first = cx.marks.read_note(record.variant(1), cx.now.wall);
-            stream.first_forwarded = first.map_or(media.index.get(), |note| note.value);
+            // The earlier packets may all have gone in a stream of the relay's own.
+            stream.first_forwarded = first
+                .map_or(u64::MAX, |note| note.value)
+                .min(media.index.get());
             cx.marks.write_note(
                 &mut record.variant(1).into(),
                 stream.first_forwarded,
@@ -187,7 +203,7 @@ impl Sources {
         Ok(())
     }
 
-    pub(super) fn add_stream(&mut self, leg: &Leg, ssrc: Ssrc) {
+    pub(super) fn add_stream(&mut self, cx: &Context, leg: &Leg, ssrc: Ssrc) {
         if leg.is_trunk {
             return;
         }
@@ -200,6 +216,10 @@ impl Sources {
         senders.legs += 1;
         senders.clash |= senders.first != talker;
         self.has_clash |= senders.clash;
+        if senders.clash {
+            let mut note = clash_note(leg.keys.call, ssrc).into();
+            cx.marks.write_note(&mut note, 0, cx.now.wall);
+        }
     }
 
     pub(super) fn remove_stream(&mut self, leg: &Leg, ssrc: Ssrc) {

@@ -179,9 +179,9 @@ impl Stream {
         self.state.highest().map(PacketIndex::get)
     }
 
-    /// Whether it has had packets, and none lately.
-    pub fn has_paused(&self, now: Duration) -> bool {
-        self.quality.packets > 0 && now >= self.last_heard + RESTART_PAUSE
+    /// Whether it has had a packet lately.
+    pub fn is_running(&self, now: Duration) -> bool {
+        self.quality.packets > 0 && now < self.last_heard + RESTART_PAUSE
     }
 
     /// Whether `timestamp` is too far from its last packet's for a duplicate that the network made.
@@ -192,7 +192,7 @@ impl Stream {
 
     /// A running stream does not start again, so there a stale packet is not worth a closer look.
     pub fn may_restart(&self, now: Duration) -> bool {
-        self.expects_restart || self.has_paused(now)
+        self.expects_restart || !self.is_running(now)
     }
 
     /// Gives the stream an empty replay window, for a numbering that begins at `first`.

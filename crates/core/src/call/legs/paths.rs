@@ -26,6 +26,8 @@ pub(crate) struct Path {
     /// An accepted packet has come from the present address.
     pub confirmed: bool,
     pub basis: Basis,
+    /// The learnt address that a doubtful guess has replaced.
+    pub before_guess: Option<SocketAddr>,
 }
 
 /// How far an address that is not confirmed can be relied on.
@@ -137,6 +139,11 @@ impl Paths {
 
     pub fn learn(&mut self, channel: Channel, address: Option<SocketAddr>, basis: Basis) {
         let path = &mut self.by_channel[channel as usize];
+        path.before_guess = match (path.basis, basis) {
+            (Basis::Doubtful, Basis::Doubtful) => path.before_guess,
+            (_, Basis::Doubtful) => path.learnt,
+            _ => None,
+        };
         path.learnt = address.filter(|&address| Some(address) != path.signalled);
         path.basis = basis;
     }
