@@ -1,9 +1,11 @@
 //! Telling speech from silence without decoding more than G.711.
 
+use mcx_audio::amr;
+use mcx_audio::g711::Law;
 use mcx_link::{AmrPacking, Codec};
 use mcx_srtp::RtpHeader;
 
-use super::{COMFORT_NOISE, amr};
+use super::COMFORT_NOISE;
 
 /// What is known of a leg's packets, and how loud speech must be.
 #[derive(Clone, Copy)]
@@ -36,8 +38,8 @@ pub(crate) fn is_voice(listening: Listening, header: &RtpHeader, packet: &[u8]) 
         _ => listening.codec.unwrap_or(Codec::Other),
     };
     match codec {
-        Codec::Pcmu => is_loud(payload, mu_law_magnitude, listening.threshold_db),
-        Codec::Pcma => is_loud(payload, a_law_magnitude, listening.threshold_db),
+        Codec::Pcmu => is_loud(payload, Law::Mu, listening.threshold_db),
+        Codec::Pcma => is_loud(payload, Law::A, listening.threshold_db),
         Codec::Amr | Codec::AmrWb => !amr::is_silence(
             codec,
             listening
@@ -52,29 +54,13 @@ pub(crate) fn is_voice(listening: Listening, header: &RtpHeader, packet: &[u8]) 
     }
 }
 
-fn is_loud(samples: &[u8], magnitude: fn(u8) -> u32, threshold_db: u8) -> bool {
+fn is_loud(samples: &[u8], law: Law, threshold_db: u8) -> bool {
     let energy: u64 = samples
         .iter()
-        .map(|&sample| u64::from(magnitude(sample)).pow(2))
+        .map(|&sample| u64::from(law.decode(sample).unsigned_abs()).pow(2))
         .sum();
     let full_scale = samples.len() as f32 * 32_768.0 * 32_768.0;
     energy as f32 >= full_scale * 10f32.powf(-f32::from(threshold_db) / 10.0)
-}
-
-/// The size of a sample on a 16-bit scale (ITU-T G.711, table 2).
-fn mu_law_magnitude(sample: u8) -> u32 {
-    let code = u32::from(!sample);
-    ((((code & 0x0f) << 3) + 0x84) << (code >> 4 & 7)) - 0x84
-}
-
-/// The same for table 1.
-fn a_law_magnitude(sample: u8) -> u32 {
-    let code = u32::from(sample ^ 0x55);
-    let step = ((code & 0x0f) << 4) + 8;
-    match code >> 4 & 7 {
-        0 => step,
-        segment => (step + 0x100) << (segment - 1),
-    }
 }
 
 /// The level in the extension `wanted` of an RTP header, in either form of RFC 8285.
@@ -104,18 +90,6 @@ fn audio_level(header: &[u8], wanted: u8) -> Option<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn the_ends_of_both_laws_have_the_values_of_g711() {
-        assert_eq!(
-            [0xff, 0x7f, 0x80, 0x00].map(mu_law_magnitude),
-            [0, 0, 32_124, 32_124]
-        );
-        assert_eq!(
-            [0xd5, 0x55, 0xaa, 0x2a].map(a_law_magnitude),
-            [8, 8, 32_256, 32_256]
-        );
-    }
 
     #[test]
     fn the_level_is_found_behind_other_extensions_in_both_forms() {

@@ -9,6 +9,8 @@ const MODE_REQUEST_BITS: usize = 4;
 const ENTRY_BITS: usize = 6;
 /// In an entry of the table of contents: another entry follows.
 const FOLLOWED: u8 = 0x20;
+/// The quality bit, in an octet-aligned entry and in the header of a stored frame.
+const UNDAMAGED: u8 = 0x04;
 
 /// The bits of a frame of each type, for speech and then for silence (TS 26.101, TS 26.201).
 const AMR_BITS: &[u16] = &[95, 103, 118, 134, 148, 159, 204, 244, 39];
@@ -19,12 +21,7 @@ const NO_DATA: usize = 15;
 
 /// Writes `payload`, which is packed as `from` says, in the other format, and gives its length.
 /// `None` if it is not well formed, or `out` is too short.
-pub(crate) fn repack(
-    codec: Codec,
-    from: AmrPacking,
-    payload: &[u8],
-    out: &mut [u8],
-) -> Option<usize> {
+pub fn repack(codec: Codec, from: AmrPacking, payload: &[u8], out: &mut [u8]) -> Option<usize> {
     let mut reader = Reader::new(payload, from);
     let mut writer = Writer {
         bytes: out,
@@ -47,7 +44,7 @@ pub(crate) fn repack(
 }
 
 /// Whether a payload holds only silence descriptors and empty frames.
-pub(super) fn is_silence(codec: Codec, packing: AmrPacking, payload: &[u8]) -> bool {
+pub fn is_silence(codec: Codec, packing: AmrPacking, payload: &[u8]) -> bool {
     let mut reader = Reader::new(payload, packing);
     reader.at = MODE_REQUEST_BITS;
     reader.end_field();
@@ -57,6 +54,59 @@ pub(super) fn is_silence(codec: Codec, packing: AmrPacking, payload: &[u8]) -> b
         is_over: false,
     }
     .all(|frame_type| frame_type.is_some_and(|frame_type| frame_type >= first_silence))
+}
+
+/// The first bytes of a file in the storage format (RFC 4867 §5.1).
+pub(crate) fn magic(codec: Codec) -> &'static [u8] {
+    if codec == Codec::AmrWb {
+        b"#!AMR-WB\n"
+    } else {
+        b"#!AMR\n"
+    }
+}
+
+/// A stored frame that plays as 20 ms of silence.
+///
+/// RFC 4867 §5.3 has the empty frame for this. The narrowband decoder of ffmpeg skips that one,
+/// which would shorten the recording, so there it is a frame at 4.75 kbit/s with the lowest gains.
+pub(crate) fn silent_frame(codec: Codec) -> &'static [u8] {
+    if codec == Codec::AmrWb {
+        &[(NO_DATA as u8) << 3 | UNDAMAGED]
+    } else {
+        &[UNDAMAGED, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]
+    }
+}
+
+/// The frames of a payload in the storage format (RFC 4867 §5.3), or `None` if it is not well
+/// formed. Silence descriptors and lost or damaged frames, which ffmpeg would skip or refuse,
+/// become [`silent_frame`].
+pub(crate) fn stored_frames(
+    codec: Codec,
+    packing: AmrPacking,
+    payload: &[u8],
+) -> Option<Vec<Vec<u8>>> {
+    let mut aligned = payload.to_vec();
+    if packing == AmrPacking::BandwidthEfficient {
+        aligned.resize(2 * payload.len() + 1, 0);
+        let len = repack(codec, packing, payload, &mut aligned)?;
+        aligned.truncate(len);
+    }
+    let body = aligned.get(1..)?;
+    let last_entry = body.iter().position(|entry| entry >> 2 & FOLLOWED == 0)?;
+    let (entries, mut rest) = body.split_at(last_entry + 1);
+    let first_silence = frame_sizes(codec).len() - 1;
+    let mut frames = Vec::new();
+    for entry in entries {
+        let frame_type = usize::from(entry >> 3 & 0x0f);
+        let (bits, after) = rest.split_at_checked(frame_bits(codec, frame_type)?.div_ceil(8))?;
+        rest = after;
+        frames.push(if frame_type < first_silence && entry & UNDAMAGED != 0 {
+            [&[entry & 0x7c], bits].concat()
+        } else {
+            silent_frame(codec).to_vec()
+        });
+    }
+    rest.is_empty().then_some(frames)
 }
 
 fn frame_sizes(codec: Codec) -> &'static [u16] {
