@@ -106,6 +106,7 @@ pub async fn guard(
     let response = match caller {
         Ok((by, token)) => {
             request.extensions_mut().insert(by);
+            request.extensions_mut().insert(token.clone());
             let response = next.run(request).await;
             match token {
                 Some(token) => oidc::until(token.until, response),

@@ -55,6 +55,9 @@ pub struct CallQuery {
     limit: Option<usize>,
     /// The `next` of the page before.
     after: Option<String>,
+    /// Only calls with this text, in any case, in their id or group, or in a leg's id, user, alias
+    /// or group.
+    search: Option<String>,
 }
 
 /// List calls, in the order of their ids.
@@ -65,7 +68,7 @@ pub async fn list_calls(
     Params(query): Params<CallQuery>,
 ) -> Result<Json<CallPage>, Problem> {
     let after = query.after.map(CallId::from);
-    calls::list_calls(&service, after, query.limit)
+    calls::list_calls(&service, after, query.limit, query.search)
         .await
         .map(Json)
 }

@@ -1,7 +1,9 @@
 //! `/v1/events`.
 
 use std::convert::Infallible;
+use std::future::ready;
 
+use axum::extract::Query;
 use axum::http::HeaderMap;
 use axum::response::IntoResponse;
 use axum::response::sse::{self, KeepAlive, Sse};
@@ -15,10 +17,13 @@ const MAX_READERS: usize = 256;
 
 /// Follow what happens, as server-sent events.
 #[utoipa::path(get, path = "/v1/events", tag = "operation",
-    params(("Last-Event-ID" = Option<u64>, Header, description = "Resume after this event; 0 for all that are kept")),
+    params(("call" = Option<String>, Query, description = "Only the events of this call, and events_lost"),
+        ("Last-Event-ID" = Option<u64>, Header, description = "Resume after this event; 0 for all that are kept")),
     responses((status = 200, description = "An endless stream", body = String, content_type = "text/event-stream")))]
 pub async fn read_events(
     service: ServiceState,
+    // Release 0.1.0 ignores the query, so unknown parameters are no error here.
+    Query(query): Query<Vec<(String, String)>>,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, Problem> {
     let last = headers.get("last-event-id").filter(|id| !id.is_empty());
@@ -35,6 +40,13 @@ pub async fn read_events(
     }
     let read = |mut reader: Reader| async { Some((stream::iter(reader.read().await?), reader)) };
     let events = stream::unfold(service.history.reader(last.transpose()?), read).flatten();
+    // Quotes within a string are escaped, so this text can only be the field itself.
+    let call = query.into_iter().find(|(name, _)| name == "call");
+    let field = call.map(|(_, id)| format!(r#""call":{}"#, serde_json::Value::from(id)));
+    let events = events.filter(move |(_, event)| {
+        let is_wanted = field.iter().all(|field| event.json.contains(field));
+        ready(is_wanted || event.kind == "events_lost")
+    });
     let events = events.map(|(id, event)| {
         let frame = sse::Event::default().id(id.to_string());
         frame.event(&event.kind).data(&event.json)

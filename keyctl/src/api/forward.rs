@@ -24,7 +24,8 @@ use crate::service::routing::{Access, Placement, Routable, Route, TEMPORARY_CAUS
 const MAX_PROBLEM_LEN: usize = 64 << 10;
 
 /// They tell of this node, and must answer whatever etcd does.
-const OWN_ROUTES: [&str; 5] = [
+const OWN_ROUTES: [&str; 6] = [
+    "/v1/access",
     "/v1/status",
     "/v1/cluster",
     "/v1/drain",

@@ -1,6 +1,7 @@
 //! The HTTP API. A handler reads its request, calls one function of [`crate::service`], and writes
 //! the reply. The doc comments of handlers and their types are the text of `openapi.json`.
 
+mod access;
 mod auth;
 mod backup;
 mod calls;
@@ -85,6 +86,7 @@ pub fn router(service: Arc<Service>, token: Token) -> Router {
         .routes(routes!(documents::post_documents))
         .routes(routes!(documents::get_group, documents::delete_group))
         .routes(routes!(events::read_events))
+        .routes(routes!(access::get_access))
         .routes(routes!(status::get_status))
         .routes(routes!(status::drain))
         .routes(routes!(cluster::get_cluster))

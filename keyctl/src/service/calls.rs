@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 
 use super::diagnosis::{KeyCheck, strangers, trouble};
 use super::page::page;
+use super::search::Search;
 use super::views::{Call, CallHead, CallStatus, Leg};
 use super::{Service, Stored};
 use crate::cluster::routes;
@@ -154,9 +155,12 @@ pub async fn list_calls(
     service: &Service,
     after: Option<CallId>,
     limit: Option<usize>,
+    search: Option<String>,
 ) -> Result<CallPage, Problem> {
+    let mut search = Search::new(&search.unwrap_or_default())?;
     let read = move |view: View| {
         let calls = view.state.real_calls(after);
+        let calls = calls.filter(|(id, call)| search.matches(id, call));
         page(calls.map(|(id, call)| CallHead::new(id, call)), limit)
     };
     let page = service.engine.read(read).await?;

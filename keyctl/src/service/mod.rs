@@ -14,6 +14,7 @@ pub mod oidc;
 mod page;
 pub mod routing;
 pub mod sdp;
+mod search;
 mod servers;
 pub mod sessions;
 pub mod status;

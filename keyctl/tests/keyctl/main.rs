@@ -4,6 +4,7 @@ mod backup;
 mod calls;
 mod capture;
 mod commands;
+mod console;
 mod etcd;
 mod floor_options;
 mod groups;

@@ -35,6 +35,8 @@ pub struct Caller {
     pub subject: String,
     /// The end of the token's life, with the leeway.
     pub until: Timestamp,
+    /// The token has the write scope, whichever right was asked for.
+    pub may_write: bool,
 }
 
 impl Verifier {
@@ -66,15 +68,18 @@ impl Verifier {
             Right::Read => &settings.read_scope,
             Right::Write => &settings.write_scope,
         };
-        let has_right = claims.has_scope(&settings.write_scope)
-            || claims.has_role(&settings.write_scope)
-            || claims.has_role(needed);
-        if !has_right {
+        let may_write =
+            claims.has_scope(&settings.write_scope) || claims.has_role(&settings.write_scope);
+        if !may_write && !claims.has_role(needed) {
             require_scope(&claims, needed)?;
         }
         let subject = claims.sub.or(claims.client_id).or(claims.azp);
         let subject = subject.ok_or_else(|| rejected("names no subject or client"))?;
-        Ok(Caller { subject, until })
+        Ok(Caller {
+            subject,
+            until,
+            may_write,
+        })
     }
 
     /// Checks a user's access token, and returns its `mcptt_id`.
