@@ -2,13 +2,12 @@
 
 use aes::Aes128Enc;
 use aes::cipher::{InnerIvInit, KeyInit, StreamCipher};
-use aes_gcm::aead::consts::U12;
-use aes_gcm::{AeadInOut, AesGcm};
 use hmac::{Hmac, Mac};
 use sha1::Sha1;
 use zeroize::Zeroizing;
 
-use crate::{Error, MasterKey, Ssrc, Suite};
+use crate::gcm::Gcm;
+use crate::{Error, MasterKey, Ssrc};
 
 /// The length in bytes of AES-GCM's authentication tag.
 pub const GCM_TAG_LEN: usize = 16;
@@ -48,65 +47,6 @@ impl Cipher {
     }
 }
 
-/// AES-GCM, which encrypts and authenticates in one step (RFC 7714).
-pub(crate) struct Gcm {
-    aead: Aead,
-    salt: Zeroizing<[u8; 12]>,
-}
-
-/// AES-GCM with either length of key.
-enum Aead {
-    Aes128(AesGcm<Aes128Enc, U12>),
-    Aes256(AesGcm<aes::Aes256Enc, U12>),
-}
-
-impl Gcm {
-    pub(crate) fn new(suite: Suite, key: &[u8], salt: &[u8]) -> Self {
-        let aead = match suite {
-            Suite::Aes256Gcm => Aead::Aes256(AesGcm::new_from_slice(key).expect("a 32-byte key")),
-            _ => Aead::Aes128(AesGcm::new_from_slice(key).expect("a 16-byte key")),
-        };
-        Self {
-            aead,
-            salt: Zeroizing::new(salt.try_into().expect("a 12-byte salt")),
-        }
-    }
-
-    pub(crate) fn encrypt(
-        &self,
-        ssrc: Ssrc,
-        index: u64,
-        aad: &[u8],
-        data: &mut [u8],
-    ) -> [u8; GCM_TAG_LEN] {
-        let nonce = mix(*self.salt, ssrc, index).into();
-        let tag = match &self.aead {
-            Aead::Aes128(aead) => aead.encrypt_inout_detached(&nonce, aad, data.into()),
-            Aead::Aes256(aead) => aead.encrypt_inout_detached(&nonce, aad, data.into()),
-        };
-        tag.expect("a datagram is far below GCM's length limit")
-            .into()
-    }
-
-    /// Leaves `data` as it was if the tag is wrong, so the caller may try another index.
-    pub(crate) fn decrypt(
-        &self,
-        ssrc: Ssrc,
-        index: u64,
-        aad: &[u8],
-        data: &mut [u8],
-        tag: &[u8],
-    ) -> Result<(), Error> {
-        let nonce = mix(*self.salt, ssrc, index).into();
-        let tag = tag.try_into().map_err(|_| Error::Malformed)?;
-        match &self.aead {
-            Aead::Aes128(aead) => aead.decrypt_inout_detached(&nonce, aad, data.into(), tag),
-            Aead::Aes256(aead) => aead.decrypt_inout_detached(&nonce, aad, data.into(), tag),
-        }
-        .map_err(|_| Error::Authentication)
-    }
-}
-
 /// AES in counter mode with HMAC-SHA1 (RFC 3711 §4.1.1, §4.2.1).
 pub(crate) struct Cm {
     aes: Aes128Enc,
@@ -139,7 +79,7 @@ impl Cm {
 }
 
 /// XORs the SSRC and the 48-bit index into the last ten bytes of a salt.
-fn mix<const N: usize>(mut salt: [u8; N], ssrc: Ssrc, index: u64) -> [u8; N] {
+pub(crate) fn mix<const N: usize>(mut salt: [u8; N], ssrc: Ssrc, index: u64) -> [u8; N] {
     let value = (u128::from(ssrc.0) << 48 | u128::from(index)).to_be_bytes();
     salt.iter_mut()
         .zip(&value[16 - N..])

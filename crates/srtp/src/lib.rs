@@ -28,6 +28,7 @@
 mod cipher;
 mod error;
 mod framing;
+mod gcm;
 mod header;
 mod index;
 mod master;
