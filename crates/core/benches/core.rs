@@ -7,15 +7,19 @@ mod client;
 #[path = "../tests/engine/sim.rs"]
 mod sim;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use criterion::{BatchSize, Criterion, criterion_group, criterion_main};
-use mcx_core::{ChainKeys, Channel, Marks};
+use criterion::{BatchSize, Criterion, Throughput, criterion_group, criterion_main};
+use mcx_core::{CallHandle, ChainKeys, Channel, Marks};
 use mcx_link::{DropReason, FloorControl, KeyChain};
 
 use crate::client::Client;
 use crate::sim::{Sim, call_spec, gmk, in_force, ring_of};
+
+/// The packets that a busy worker takes from the kernel at once.
+const BATCH: u64 = 32;
 
 /// One packet from each call's talker in turn, from its arrival until the outbox has its copies.
 fn packets(c: &mut Criterion, name: &str, calls: u32, groups: &[u32], idle_keys: u32) {
@@ -42,17 +46,27 @@ fn packets(c: &mut Criterion, name: &str, calls: u32, groups: &[u32], idle_keys:
         let (call, talker) = &mut talkers[turn];
         (*call, talker.spec.rtp, talker.speech(&[7; 33]))
     };
-    let mut relay = |(call, from, packet): &mut (_, _, Vec<u8>)| {
-        sim.now.monotonic += Duration::from_millis(1);
+    let mut next_batch = || (0..BATCH).map(|_| next()).collect::<Vec<_>>();
+    let mut relay = |batch: &mut Vec<(CallHandle, SocketAddr, Vec<u8>)>| {
+        sim.now.monotonic += Duration::from_millis(BATCH);
         sim.engine.set_time(sim.now);
-        sim.engine.receive(*call, Channel::Rtp, *from, packet);
+        sim.engine.expect(batch.iter().map(|(call, ..)| *call));
+        for (call, from, packet) in batch {
+            sim.engine.receive(*call, Channel::Rtp, *from, packet);
+        }
         while sim.engine.has_output() {
             sim.engine.transmit(&mut sim.outbox);
             sim.engine.sent(&mut sim.outbox);
         }
     };
-    c.bench_function(name, |b| {
-        b.iter_batched_ref(&mut next, &mut relay, BatchSize::NumIterations(256))
+    // Each talker's first packet derives its keys.
+    for _ in 0..u64::from(calls).div_ceil(BATCH) {
+        relay(&mut next_batch());
+    }
+    let mut group = c.benchmark_group(format!("{BATCH} packets"));
+    group.throughput(Throughput::Elements(BATCH));
+    group.bench_function(name, |b| {
+        b.iter_batched_ref(&mut next_batch, &mut relay, BatchSize::NumIterations(8))
     });
     assert!(
         DropReason::ALL
@@ -70,7 +84,7 @@ fn forwarding(c: &mut Criterion) {
         c,
         "1:100/two groups",
         1,
-        &Vec::from_iter((0..=100).map(|n| n % 2)),
+        &(0..=100).map(|n| n % 2).collect::<Vec<_>>(),
         0,
     );
 }

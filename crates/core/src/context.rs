@@ -11,6 +11,7 @@ use rand::rngs::StdRng;
 use serde::Deserialize;
 
 use super::call::{Hints, JobPool};
+use super::footprint::Prefetcher;
 use super::keys::KeyChains;
 use super::marks::RecordId;
 use super::memberships::Memberships;
@@ -151,6 +152,7 @@ pub(super) struct Context {
     pub events: Arc<Events>,
     pub chains: KeyChains,
     pub jobs: JobPool,
+    pub prefetcher: Prefetcher,
     /// Spent on finding out whose a packet from an unknown address is.
     pub search_budget: Bucket,
     /// The call in hand may now have a timer that is due earlier than the engine knows.
@@ -176,6 +178,7 @@ impl Context {
             events: shared.events,
             chains: KeyChains::default(),
             jobs: JobPool::default(),
+            prefetcher: Prefetcher::new(),
             search_budget: Bucket::default(),
             timers_changed: false,
             member_rates: LegRates::new(shared.limits, 1, 8),

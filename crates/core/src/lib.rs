@@ -29,6 +29,7 @@ mod context;
 mod counters;
 mod engine;
 mod fault;
+mod footprint;
 mod keys;
 mod marks;
 mod memberships;

@@ -14,12 +14,14 @@ use crate::fault::{Drops, Fault};
 const REPORT_EVERY: Duration = Duration::from_secs(10);
 
 /// The counters of a call, and the source of its events.
+#[repr(C)]
 pub(super) struct CallLog {
-    pub id: CallId,
     pub received: u64,
     pub sent: u64,
     /// When a packet last passed ingress.
     pub last_accepted: Option<Duration>,
+    // A packet of speech does not touch the rest.
+    pub id: CallId,
     drops: Drops,
     /// Overload is not reported again before this time.
     quiet_until: Duration,

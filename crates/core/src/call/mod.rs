@@ -60,25 +60,28 @@ use self::speech::SpeechPath;
 use crate::buffer::PacketBuffer;
 use crate::context::Context;
 use crate::fault::Fault;
-use crate::marks::RecordId;
+use crate::footprint::Footprint;
+use crate::marks::{Marks, RecordId};
 use crate::{CallHandle, CallSockets, Channel, Destination, MAX_DATAGRAM, Outbox, SocketId};
 
 /// A conversation among legs. It leads each packet through its parts, and keeps the parts in step
 /// as legs come and go.
+#[repr(C)]
 pub(crate) struct Call {
     spec: Arc<CallSpec>,
-    legs: Legs,
-    locator: Locator,
-    ingress: Ingress,
-    floor: Floor,
-    playout: Playout,
-    fan_out: FanOut,
-    egress: Egress,
-    bearers: Bearers,
-    sessions: Sessions,
     /// A copy of the specification's, which saves each packet a step.
     is_session: bool,
+    floor: Floor,
+    playout: Playout,
+    egress: Egress,
+    bearers: Bearers,
+    fan_out: FanOut,
+    legs: Legs,
+    ingress: Ingress,
     log: CallLog,
+    // A packet of speech does not touch the rest.
+    locator: Locator,
+    sessions: Sessions,
 }
 
 /// A worker's working space for the packet in hand.
@@ -242,6 +245,25 @@ impl Call {
     pub fn transmit(&mut self, cx: &mut Context, quota: usize, outbox: &mut Outbox) {
         let mut dispatch = self.egress.dispatch(cx, &mut self.log);
         dispatch.transmit(&mut self.legs, &mut self.fan_out, quota, outbox);
+    }
+
+    /// Adds what a packet of speech from `talker` touches.
+    #[cold]
+    pub fn add_to_footprint(&self, marks: &Marks, talker: SocketAddr, footprint: &mut Footprint) {
+        let Some(talker) = self.legs.at(Channel::Rtp, talker) else {
+            return;
+        };
+        let talker = &self.legs[talker];
+        footprint.add_up_to(self, &self.bearers);
+        self.legs.add_to_footprint(footprint);
+        self.ingress.sources.add_to_footprint(footprint);
+        footprint.add_up_to(&self.log, &self.log.last_accepted);
+        talker.add_to_footprint(marks, footprint);
+        footprint.add(&*self.spec);
+        if let Floor::Local(floor) = &self.floor {
+            footprint.add(&**floor);
+        }
+        self.fan_out.add_to_footprint(marks, talker, footprint);
     }
 
     pub fn has_output(&self) -> bool {

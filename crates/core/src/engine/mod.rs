@@ -29,6 +29,12 @@ const TURN: usize = 32;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CallHandle(usize);
 
+impl CallHandle {
+    pub(crate) fn index(self) -> usize {
+        self.0
+    }
+}
+
 /// The calls of one worker thread. Datagrams and commands go in, and batches to send come out.
 pub struct Engine {
     calls: Slab<ScheduledCall>,
@@ -40,14 +46,15 @@ pub struct Engine {
     next_to_tidy: usize,
 }
 
+#[repr(C)]
 struct ScheduledCall {
-    call: Call,
     /// The call is waiting for a turn at sending.
     awaits_turn: bool,
     /// The call's entry among the timers that counts.
     timer: Option<Duration>,
     /// Of a pre-established session: the call that has borrowed it.
     lent_to: Option<CallHandle>,
+    call: Call,
 }
 
 impl Engine {
@@ -81,6 +88,13 @@ impl Engine {
         }
     }
 
+    /// Names the calls of the datagrams that will be handed over next, in their order, so that each
+    /// call's state is fetched from memory in good time. A wrong list does no harm.
+    #[inline]
+    pub fn expect(&mut self, calls: impl Iterator<Item = CallHandle>) {
+        self.cx.prefetcher.expect(calls);
+    }
+
     /// Handles a datagram that has just come to one of a call's ports.
     pub fn receive(
         &mut self,
@@ -104,6 +118,7 @@ impl Engine {
         packet: &[u8],
     ) {
         self.cx.waited = waited;
+        self.cx.prefetcher.fetch_next();
         let Some(entry) = self.calls.get_mut(handle.0) else {
             return;
         };
@@ -114,6 +129,13 @@ impl Engine {
         entry
             .call
             .receive(&mut self.cx, &mut self.scratch, channel, from, packet);
+        if channel == Channel::Rtp
+            && entry.call.has_output()
+            && let Some(footprint) = self.cx.prefetcher.renew(handle)
+        {
+            footprint.add(&entry.awaits_turn);
+            entry.call.add_to_footprint(&self.cx.marks, from, footprint);
+        }
         self.schedule(handle);
     }
 
@@ -251,6 +273,7 @@ impl Engine {
             lent_to: None,
         });
         self.by_id.insert(id, handle);
+        self.cx.prefetcher.add_call(handle);
         self.turns.reserve(self.calls.len());
         handle
     }

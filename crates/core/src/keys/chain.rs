@@ -10,6 +10,7 @@ use mcx_link::{DropReason, KeyChainId, KeyTag, UnixMillis, Withdrawn};
 
 use super::{IndexBook, Key};
 use crate::fault::Fault;
+use crate::footprint::Footprint;
 
 /// The contents of a chain. Clones share the keys.
 #[derive(Clone, Default)]
@@ -70,6 +71,11 @@ impl KeyChain {
             .keys
             .iter()
             .any(|key| key.tag == tag && key.check_accepted(now).is_ok())
+    }
+
+    pub fn add_to_footprint(&self, footprint: &mut Footprint) {
+        footprint.add(&self.contents);
+        footprint.add(&*self.keys());
     }
 
     pub fn keys(&self) -> Ref<'_, [Key]> {

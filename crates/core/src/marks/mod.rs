@@ -28,6 +28,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use mcx_link::{DropReason, UnixMillis, UsedIndexes};
 use sha2::{Digest, Sha256};
 
+use crate::footprint::Footprint;
+
 const SLOT_WORDS: usize = 8;
 const BUCKET_SLOTS: usize = 16;
 const BUCKET_WORDS: usize = BUCKET_SLOTS * SLOT_WORDS;
@@ -211,11 +213,8 @@ impl Marks {
         (holder != 0).then_some(holder)
     }
 
-    /// Has the processor fetch a record while it does other work. With many calls, each record is
-    /// a cache miss, and several that are asked for together cost the time of one.
-    #[inline]
-    pub(super) fn prefetch(&self, record: &Record) {
-        std::hint::black_box(self.words()[record.at].load(Relaxed));
+    pub(super) fn add_to_footprint(&self, record: &Record, footprint: &mut Footprint) {
+        footprint.add(&self.words()[record.at..][..SLOT_WORDS]);
     }
 
     /// As [`receive`](Self::receive), for a record that belongs to one call, and so to one worker.

@@ -29,22 +29,29 @@ use super::legs::{Leg, LegIndex, Legs};
 use crate::Channel;
 use crate::context::Context;
 use crate::fault::Fault;
+use crate::footprint::Footprint;
+use crate::marks::Marks;
 
 /// With no more listeners than this, taking a packet in is a good part of all its cost.
 const FEW_LISTENERS: usize = 16;
 
+/// A footprint has room for about so many key groups.
+const FOOTPRINT_GROUPS: usize = 3;
+
 /// Knows who listens to a call under which key, and prepares each packet for them.
 #[derive(Default)]
+#[repr(C)]
 pub(super) struct FanOut {
     groups: Slab<KeyGroup>,
-    by_key: HashMap<GroupKey, usize>,
     /// How many of the groups are listeners with a single stream.
     singles: usize,
-    bursts: Bursts,
     /// The call has run on a host whose marks we lack, or that lost some in a crash.
     pub records_are_incomplete: bool,
     /// Some listeners may have been told of another SSRC than the next packet will have.
     pub needs_announcement: bool,
+    // Only single streams have a packet of speech touch any of the rest.
+    by_key: HashMap<GroupKey, usize>,
+    bursts: Bursts,
 }
 
 /// A packet that its leg may send to the others.
@@ -70,6 +77,7 @@ impl FanOut {
         packet: &Permitted<'_>,
     ) {
         scratch.protected_under.clear();
+        dispatch.cx.prefetcher.fetch_more();
         let media = packet.media;
         let burst = (self.singles > 0 && media.is_speech).then(|| {
             let is_trunk = legs[packet.leg].is_trunk;
@@ -138,6 +146,33 @@ impl FanOut {
     pub fn has_listener_besides(&self, leg: &Leg) -> bool {
         let listeners = self.groups.iter().map(|(_, group)| group.listeners.len());
         listeners.sum::<usize>() > usize::from(leg.listener.is_some())
+    }
+
+    /// Adds what a packet of `talker` touches in the first key groups.
+    pub fn add_to_footprint(&self, marks: &Marks, talker: &Leg, footprint: &mut Footprint) {
+        footprint.add_up_to(self, &self.needs_announcement);
+        for (index, group) in self.groups.iter().take(FOOTPRINT_GROUPS) {
+            footprint.add(group);
+            footprint.add(&group.listeners.framings[..]);
+            let is_own = talker
+                .listener
+                .is_some_and(|own| own.list.key_group == index);
+            if group.listeners.len() == usize::from(is_own) {
+                continue;
+            }
+            if let Some(keyed) = group.protection.keyed() {
+                keyed.chain.add_to_footprint(footprint);
+            }
+            group.streams.add_to_footprint(marks, footprint);
+            let listeners = group
+                .listeners
+                .framings
+                .iter()
+                .flat_map(|framing| &framing.listeners);
+            for (_, listener) in listeners.take(FEW_LISTENERS) {
+                footprint.add(listener);
+            }
+        }
     }
 
     pub fn has_single_streams(&self) -> bool {

@@ -310,13 +310,14 @@ fn convert(scratch: &mut Scratch, speech: &Speech<'_>) -> Result<usize, DropReas
 /// Protects the first `len` bytes of `Scratch::outgoing` in place.
 #[inline]
 fn encrypt(
-    cx: &Context,
+    cx: &mut Context,
     scratch: &mut Scratch,
     key: &SendKey,
     len: usize,
     index: PacketIndex,
     framing: Framing,
 ) -> Result<Prepared, Fault> {
+    cx.prefetcher.fetch_more();
     let mki = key.derivation.mki();
     let protected_len = key
         .cipher

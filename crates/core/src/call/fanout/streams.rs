@@ -9,8 +9,9 @@ use super::own_stream::OwnStream;
 use crate::call::ingress::AcceptedMedia;
 use crate::call::legs::LegRef;
 use crate::context::Serial;
+use crate::footprint::Footprint;
 use crate::keys::Derivation;
-use crate::marks::Record;
+use crate::marks::{Marks, Record};
 use crate::memberships::Watch;
 
 /// From this many streams on, a new one takes the place of one that has been idle for a while.
@@ -112,6 +113,16 @@ impl Streams {
 
     pub fn iter(&self) -> impl Iterator<Item = &Stream> {
         self.0.iter()
+    }
+
+    /// Adds the stream that was used last, with its record.
+    pub fn add_to_footprint(&self, marks: &Marks, footprint: &mut Footprint) {
+        if let Some(stream) = self.0.iter().max_by_key(|stream| stream.last_used) {
+            footprint.add(stream);
+            if let Some((_, nonces)) = stream.key.as_ref().and_then(|key| key.nonces.as_ref()) {
+                marks.add_to_footprint(nonces, footprint);
+            }
+        }
     }
 
     pub fn any_is_own(&self) -> bool {

@@ -66,6 +66,7 @@ pub(super) fn accept(
     }
     scratch.derived = None;
     let unprotected = unprotect(cx, scratch, leg, packet)?;
+    cx.prefetcher.fetch_more();
     commit(cx, scratch, sources, leg, packet, &unprotected)
 }
 
@@ -89,9 +90,6 @@ fn unprotect(
         .media_streams
         .slot_of(ssrc)
         .map(|slot| leg.media_streams.get(slot));
-    if let Some(stream) = stream {
-        stream.prefetch(&cx.marks);
-    }
     let fits = |held: &&ReceiveKey| {
         held.derivation.tag == key.tag && (claimed.is_none() || claimed == held.derivation.salt)
     };

@@ -11,6 +11,7 @@ use super::echoes::Echoes;
 use crate::call::legs::{Leg, LegIndex, Legs, MediaProtection};
 use crate::context::Context;
 use crate::fault::Fault;
+use crate::footprint::Footprint;
 use crate::marks::RecordId;
 
 /// Another leg may use an SSRC that has sent no RTCP for this long.
@@ -25,19 +26,21 @@ const RELAY: u32 = 2;
 /// The owners of a call's SSRCs. Listeners keep their state by SSRC, so they cannot follow a second
 /// sender under one, or a sender that goes back.
 #[derive(Default)]
+#[repr(C)]
 pub(crate) struct Sources {
+    /// Two parties have sent under one SSRC at some time, so `senders` is worth a look.
+    has_clash: bool,
+    /// Present once the call has had a trunk.
+    echoes: Option<Echoes>,
+    /// The last legs to talk, each with the time of its last packet.
+    recent: [Option<(LegIndex, Duration)>; 8],
+    // A packet of speech does not touch the rest.
     /// For each SSRC, the last leg whose media under it was forwarded.
     speakers: HashMap<Ssrc, LegIndex>,
     /// SSRCs whose RTCP or floor messages have been forwarded.
     reporters: HashMap<Ssrc, Reporter>,
     /// The SSRCs under which legs other than trunks send media, forwarded or not.
     senders: HashMap<Ssrc, Senders>,
-    /// Two parties have sent under one SSRC at some time, so `senders` is worth a look.
-    has_clash: bool,
-    /// The last legs to talk, each with the time of its last packet.
-    recent: [Option<(LegIndex, Duration)>; 8],
-    /// Present once the call has had a trunk.
-    echoes: Option<Echoes>,
 }
 
 #[derive(Clone, Copy)]
@@ -234,6 +237,10 @@ impl Sources {
                 self.senders.remove(&ssrc);
             }
         }
+    }
+
+    pub fn add_to_footprint(&self, footprint: &mut Footprint) {
+        footprint.add_up_to(self, &self.recent[0]);
     }
 
     pub fn speaker(&self, ssrc: Ssrc) -> Option<LegIndex> {

@@ -7,6 +7,7 @@ use mcx_srtp::{PacketIndex, RtpHeader, RtpStream, SrtpKey, Ssrc};
 
 use super::history::{History, Trace};
 use crate::context::{Context, Serial};
+use crate::footprint::Footprint;
 use crate::keys::Derivation;
 use crate::marks::{Marks, Record};
 
@@ -113,6 +114,22 @@ impl MediaStreams {
         })
     }
 
+    /// Adds the stream that was heard last, with its records.
+    pub fn add_to_footprint(&self, marks: &Marks, footprint: &mut Footprint) {
+        let Some((_, stream)) = self.0.iter().max_by_key(|(_, stream)| stream.last_heard) else {
+            return;
+        };
+        footprint.add(&self.0[..]);
+        footprint.add(&**stream);
+        let nonces = stream.key.as_ref().map(|key| &key.nonces);
+        for record in [Some(&stream.window), stream.forwarded.as_ref(), nonces]
+            .into_iter()
+            .flatten()
+        {
+            marks.add_to_footprint(record, footprint);
+        }
+    }
+
     pub(super) fn len(&self) -> usize {
         self.0.len()
     }
@@ -160,18 +177,6 @@ impl Stream {
             quality: Quality::default(),
             history,
             key: None,
-        }
-    }
-
-    /// Has the stream's records fetched while its packet is being decrypted.
-    #[inline]
-    pub fn prefetch(&self, marks: &Marks) {
-        marks.prefetch(&self.window);
-        if let Some(forwarded) = &self.forwarded {
-            marks.prefetch(forwarded);
-        }
-        if let Some(key) = &self.key {
-            marks.prefetch(&key.nonces);
         }
     }
 

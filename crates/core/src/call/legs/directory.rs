@@ -1,5 +1,6 @@
 //! Finding a leg by its address or its key.
 
+use std::cell::Cell;
 use std::hash::Hash;
 use std::net::{IpAddr, SocketAddr};
 
@@ -8,10 +9,15 @@ use mcx_link::{ControlKeys, KeyChainId};
 
 use super::{Leg, LegIndex};
 use crate::Channel;
+use crate::footprint::Footprint;
 
 /// The look-up tables behind [`Legs`](super::Legs).
 #[derive(Default)]
+#[repr(C)]
 pub(super) struct Directory {
+    /// The last address that was looked up, which is usually the talker's.
+    last_found: Cell<Option<(Channel, SocketAddr, LegIndex)>>,
+    // A talker's packet does not touch the rest.
     by_address: HashMap<(Channel, SocketAddr), LegIndex>,
     by_ip: Lists<IpAddr>,
     by_control_chain: Lists<KeyChainId>,
@@ -24,7 +30,19 @@ pub(super) struct Directory {
 impl Directory {
     #[inline]
     pub fn at(&self, channel: Channel, address: SocketAddr) -> Option<LegIndex> {
-        self.by_address.get(&(channel, address)).copied()
+        if let Some((last_channel, last_address, leg)) = self.last_found.get()
+            && last_channel == channel
+            && last_address == address
+        {
+            return Some(leg);
+        }
+        let leg = *self.by_address.get(&(channel, address))?;
+        self.last_found.set(Some((channel, address, leg)));
+        Some(leg)
+    }
+
+    pub fn add_to_footprint(&self, footprint: &mut Footprint) {
+        footprint.add(&self.last_found);
     }
 
     pub fn near(&self, ip: IpAddr) -> &[LegIndex] {
@@ -70,6 +88,7 @@ impl Directory {
     /// Undoes [`add`](Self::add), before the leg changes or leaves.
     pub fn remove(&mut self, leg: &Leg) {
         let index = leg.index;
+        self.last_found.set(None);
         self.remote_legs -= usize::from(leg.is_trunk || leg.is_multicast());
         for key in addresses(leg) {
             if self.by_address.get(&key) == Some(&index) {

@@ -17,6 +17,8 @@ use crate::call::ingress::{ControlStreams, MediaStreams};
 use crate::call::log::Problems;
 use crate::context::{Context, Serial};
 use crate::fault::Fault;
+use crate::footprint::Footprint;
+use crate::marks::Marks;
 use crate::rate::Bucket;
 use crate::tunnel::InnerHeaders;
 use crate::{CallSockets, Channel, Destination};
@@ -33,38 +35,40 @@ pub(crate) struct LegRef {
 
 /// One party's connection to a call: a radio, a gateway, another relay or a multicast group.
 /// Besides its addresses and keys it carries what the other parts of the call keep for each leg.
+#[repr(C)]
 pub(crate) struct Leg {
-    pub id: LegId,
     pub index: LegIndex,
     serial: Serial,
     pub spec: Arc<LegSpec>,
     /// It is a trunk or the controlling server, and so speaks for others.
     pub is_trunk: bool,
+    /// Its pre-established session is not in this call: not yet, or no longer. Only the session's
+    /// own messages pass.
+    pub is_outside_call: bool,
+    /// It has been silent since a dispatcher gave it the floor.
+    pub ignores_grant: bool,
+    pub received: u64,
+    pub media_streams: MediaStreams,
+    /// Its place among the listeners, unless it listens by multicast.
+    pub listener: Option<ListenerRef>,
+    pub budgets: Budgets,
+    pub keys: LegKeys,
+    // Of the rest, a packet of speech touches only its own path.
+    pub id: LegId,
     pub(super) paths: Paths,
     sockets: CallSockets,
-    pub keys: LegKeys,
     pub ciphers: ControlCiphers,
     pub floor_order: IndexOrder,
     pub report_order: IndexOrder,
-    pub media_streams: MediaStreams,
     pub control_streams: ControlStreams,
-    /// Its place among the listeners, unless it listens by multicast.
-    pub listener: Option<ListenerRef>,
     /// The multicast leg that it listens to, if that is in the call.
     pub multicast: Option<LegIndex>,
     /// The fan-out has given it a place before, or has found that it needs none.
     pub was_placed: bool,
     /// It has asked for its unicast speech to stop (TS 24.380 §8.2.16).
     pub has_stopped_speech: bool,
-    /// Its pre-established session is not in this call: not yet, or no longer. Only the session's
-    /// own messages pass.
-    pub is_outside_call: bool,
-    /// It has been silent since a dispatcher gave it the floor.
-    pub ignores_grant: bool,
     /// The last packets of a leg that asks for the floor by its voice, while it does not have it.
     pub onset: HeldPackets,
-    pub budgets: Budgets,
-    pub received: u64,
     /// Leaves out the speech sent to its present `listener`, which counts for itself.
     pub sent: u64,
     /// Packets that count as sent above, and did not leave.
@@ -82,8 +86,10 @@ pub(crate) struct Continuity {
 
 /// What a leg has left of each of its rate limits.
 #[derive(Default)]
+#[repr(C)]
 pub(crate) struct Budgets {
     pub media: Bucket,
+    // A packet of speech does not touch the rest.
     pub control: Bucket,
     pub new_streams: Bucket,
     pub floor_requests: Bucket,
@@ -227,6 +233,18 @@ impl Leg {
     pub fn confirm(&mut self, channel: Channel) {
         self.paths.by_channel[channel as usize].confirmed = true;
         self.received += 1;
+    }
+
+    /// Adds what a packet of this leg's speech touches.
+    pub fn add_to_footprint(&self, marks: &Marks, footprint: &mut Footprint) {
+        footprint.add_up_to(self, &self.keys.formats);
+        footprint.add(&self.paths.get(Channel::Rtp).confirmed);
+        footprint.add(&self.spec.floor_by);
+        footprint.add(&self.spec.rtcp_mux);
+        if let Some(keyed) = self.keys.receive.keyed() {
+            keyed.chain.add_to_footprint(footprint);
+        }
+        self.media_streams.add_to_footprint(marks, footprint);
     }
 
     /// Where packets of `channel` go, unless the leg takes none.

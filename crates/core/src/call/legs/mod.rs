@@ -21,15 +21,18 @@ pub(super) use self::leg::{Continuity, Leg, LegIndex, LegRef};
 pub(super) use self::paths::{Basis, Path, Paths};
 pub(super) use self::protection::{ControlProtection, Keyed, LegKeys, MediaProtection, Scheme};
 use crate::context::Context;
+use crate::footprint::Footprint;
 use crate::marks::RecordId;
 use crate::{CallSockets, Channel, SocketId};
 
 /// The legs of a call. One is found by name, address or key at a cost that does not grow with
 /// their number. A leg's addresses and keys change only here, so the look-ups stay true.
+#[repr(C)]
 pub(super) struct Legs {
     legs: Slab<Leg>,
-    by_id: HashMap<LegId, LegIndex>,
     directory: Directory,
+    // A packet of speech does not touch the rest.
+    by_id: HashMap<LegId, LegIndex>,
     /// The call's sockets on the main network, and on each other that it has been given.
     sockets: CallSockets,
     networks: Vec<(NetworkId, CallSockets)>,
@@ -138,6 +141,11 @@ impl Legs {
     #[inline]
     pub fn at(&self, channel: Channel, address: SocketAddr) -> Option<LegIndex> {
         self.directory.at(channel, address)
+    }
+
+    pub fn add_to_footprint(&self, footprint: &mut Footprint) {
+        footprint.add(&self.legs);
+        self.directory.add_to_footprint(footprint);
     }
 
     /// The legs that were signalled at `ip`, or have proven to be there.

@@ -17,21 +17,23 @@ use crate::marks::RecordId;
 use crate::memberships::Membership;
 
 /// The keys of a leg, and the names under which its use of them is recorded.
+#[repr(C)]
 pub(crate) struct LegKeys {
     pub receive: MediaProtection,
+    /// Who speaks through the leg, in whichever call.
+    pub talker: RecordId,
+    /// The parent of the records about its call.
+    pub call: RecordId,
+    /// Its payload formats, which like its keys depend on the call too.
+    pub formats: Formats,
+    // A packet of speech does not touch the rest.
     pub send: MediaProtection,
     rtcp: ControlProtection,
     floor: ControlProtection,
-    /// Who speaks through the leg, in whichever call.
-    pub talker: RecordId,
     /// The parent of the replay windows of its streams.
     pub streams: RecordId,
-    /// The parent of the records about its call.
-    pub call: RecordId,
     /// The parent of the other records about the leg.
     pub leg: RecordId,
-    /// Its payload formats, which like its keys depend on the call too.
-    pub formats: Formats,
     /// Counts the leg in each group under whose keys it may talk.
     _memberships: Vec<Membership>,
 }
