@@ -20,6 +20,10 @@ pub(crate) enum Labels {
 }
 
 /// The session keys of one master key, ready for use with their suite's cipher.
+#[allow(
+    clippy::large_enum_variant,
+    reason = "a box would cost each packet a cache miss"
+)]
 pub(crate) enum Cipher {
     Gcm(Gcm),
     Cm(Cm),

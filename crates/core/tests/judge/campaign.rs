@@ -104,7 +104,7 @@ fn play_on_all_cores(seeds: Range<u64>, allowed: &[Ingredient]) -> Tally {
 #[test]
 fn rare_scenes_break_no_rule() {
     for seed in [97_512, 221_269, 491_746, 496_148, 499_341, 507_868, 677_184] {
-        let scene = scene(seed, &Ingredient::ALL);
+        let scene = scene(seed, Ingredient::ALL);
         if let Err(failure) = play(&scene, &mut Buffers::default()).verdict {
             panic!("{}", explain(&scene, &failure));
         }
