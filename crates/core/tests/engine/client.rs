@@ -81,7 +81,7 @@ impl Client {
         }
     }
 
-    pub fn gateway(number: u16, receive: u8, send: u8) -> Self {
+    pub fn gateway(number: u16, receive: u16, send: u16) -> Self {
         let (talks_under, hears_under) = (gateway_key(receive), gateway_key(send));
         let mut client = Self::member(number, &talks_under);
         client.spec.media = MediaKeys::Own {

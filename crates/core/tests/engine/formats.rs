@@ -27,7 +27,7 @@ const EFFICIENT: [u8; 7] = [0xf4, 0xff, 0xc0, 0x3f, 0xc0, 0x3f, 0xc0];
 fn each_leg_hears_its_own_number_at_one_encryption_for_each_key_and_number() {
     let [mut talker, same, mut other, mut like_other] =
         [1, 2, 3, 4].map(|n| Client::member(n, &gmk(1)));
-    let [mut gateway, mut shares_its_key] = [5, 6].map(|n| Client::gateway(n, n as u8, 9));
+    let [mut gateway, mut shares_its_key] = [5, 6].map(|n| Client::gateway(n, n, 9));
     for (leg, number) in [
         (&mut other, 104),
         (&mut like_other, 104),
@@ -82,7 +82,7 @@ fn amr_is_repacked_both_ways() {
 
 #[test]
 fn telephone_events_go_under_each_legs_number_and_not_to_a_leg_without_one() {
-    let [mut a, mut b, radio] = [1, 2, 3].map(|n| Client::gateway(n, n as u8, 10 + n as u8));
+    let [mut a, mut b, radio] = [1, 2, 3].map(|n| Client::gateway(n, n, 10 + n));
     a.spec.events_payload_type = Some(101);
     b.spec.events_payload_type = Some(110);
     let mut sim = Sim::new();

@@ -30,7 +30,7 @@ fn each_other_key_costs_one_seal_whatever_its_listeners_and_framings() {
     };
     let listeners: Vec<_> = (1..=120)
         .map(member)
-        .chain((121..124).map(|n| Client::gateway(n, n as u8, 9)))
+        .chain((121..124).map(|n| Client::gateway(n, n, 9)))
         .collect();
     let mut sim = Sim::with_call(OPEN, &listeners.iter().chain([&talker]).collect::<Vec<_>>());
     talker.index = (1 << 16) - 3;

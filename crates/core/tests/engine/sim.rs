@@ -51,8 +51,9 @@ pub fn gmk(number: u32) -> KeyMaterial {
     mikey_key(KeyType::Gmk, number)
 }
 
-pub fn gateway_key(number: u8) -> KeyMaterial {
-    KeyMaterial::Master(MasterKey::new(Suite::Aes128Gcm, &[number; 28]).unwrap())
+pub fn gateway_key(number: u16) -> KeyMaterial {
+    let key_and_salt = number.to_be_bytes().repeat(14);
+    KeyMaterial::Master(MasterKey::new(Suite::Aes128Gcm, &key_and_salt).unwrap())
 }
 
 /// The ring that holds just this key.

@@ -42,7 +42,7 @@ impl World {
     fn new(seed: u64, max_talkers: u8) -> Self {
         let radios = (0..6).map(|n| Client::member(n, &gmk(u32::from(n % 2) + 1)));
         let mut members: Vec<_> = radios
-            .chain((6..8).map(|n| Client::gateway(n, n as u8, 9)))
+            .chain((6..8).map(|n| Client::gateway(n, n, 9)))
             .collect();
         for member in &mut members {
             let n = member.number;

@@ -103,7 +103,9 @@ fn play_on_all_cores(seeds: Range<u64>, allowed: &[Ingredient]) -> Tally {
 /// Each of these has a coincidence that fewer than one scene in 100,000 has.
 #[test]
 fn rare_scenes_break_no_rule() {
-    for seed in [97_512, 221_269, 491_746, 496_148, 499_341, 507_868, 677_184] {
+    for seed in [
+        97_512, 221_269, 491_746, 496_148, 499_341, 507_868, 526_692, 677_184,
+    ] {
         let scene = scene(seed, Ingredient::ALL);
         if let Err(failure) = play(&scene, &mut Buffers::default()).verdict {
             panic!("{}", explain(&scene, &failure));

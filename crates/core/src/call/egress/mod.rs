@@ -5,9 +5,9 @@ mod queue;
 use mcx_link::DropReason;
 use mcx_srtp::Ssrc;
 
-pub(crate) use self::queue::JobPool;
 pub(super) use self::queue::Target;
 use self::queue::{JobId, Queue};
+pub(crate) use self::queue::{JobPool, Moment};
 use super::fanout::{FanOut, ListRef, ListenerSlot, View};
 use super::legs::{Leg, LegIndex, LegRef, Legs};
 use super::log::CallLog;
@@ -362,7 +362,7 @@ impl Dispatch<'_> {
                 len = view.rename_in_report(report.from, report.ssrc, buf, len)
             }
             (Some(view), None) if channel == Channel::Floor => {
-                view.rename_in_floor_messages(&mut buf[..len])
+                view.rename_in_floor_messages(&mut buf[..len], job.moment())
             }
             _ => {}
         }

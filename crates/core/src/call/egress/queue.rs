@@ -76,13 +76,17 @@ impl Job {
     pub fn packet(&self) -> &[u8] {
         &self.buffer[..self.len]
     }
+
+    pub fn moment(&self) -> Moment {
+        Moment(self.order)
+    }
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct JobId(u32);
 
-/// A place between two jobs. Theirs are the even numbers.
-#[derive(Clone, Copy)]
+/// A place in the order of jobs. Theirs are the even numbers, unless they are backdated.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Moment(u64);
 
 /// A worker's jobs. The one freed last is used next, so a worker that keeps up touches only a few.
@@ -109,9 +113,9 @@ impl Default for JobPool {
 }
 
 impl JobPool {
-    /// The present place in the order of all jobs.
+    /// The place in the order of all jobs at which new ones begin.
     pub fn moment(&self) -> Moment {
-        Moment(self.next_order + 1)
+        self.backdated_to.unwrap_or(Moment(self.next_order + 1))
     }
 
     /// Lets floor messages that are queued from now on go before the speech queued since `moment`.

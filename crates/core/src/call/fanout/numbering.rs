@@ -50,7 +50,7 @@ pub(super) fn foresee(
     let is_meant = |stream: &Stream| {
         listeners.single.is_some()
             || stream.talker == leg.reference()
-                && (stream.source == source || leg.is_trunk && stream.named == Some(name))
+                && (stream.source == source || leg.is_trunk && stream.is_named(name))
     };
     let found = streams.iter().position(is_meant);
     let keyed = protection.keyed();
@@ -71,7 +71,7 @@ pub(super) fn foresee(
         needs_own || listeners.some_guess_roc || keyed.is_some_and(|keyed| !shares_key(leg, keyed));
     let at = found
         .or_else(|| is_tracked.then(|| streams.add(leg.reference(), source, cx.now.monotonic)));
-    streams.give_name(name, at);
+    streams.give_name(name, at, cx.jobs.moment());
     if !leg.is_trunk {
         streams.stop_awaiting(leg.reference());
     }

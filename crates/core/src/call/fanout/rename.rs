@@ -6,6 +6,7 @@ use mcx_srtp::Ssrc;
 
 use super::listeners::KeyGroup;
 use super::own_stream::OwnStream;
+use crate::call::egress::Moment;
 use crate::call::legs::LegRef;
 
 const SENDER_REPORT: u8 = 200;
@@ -38,8 +39,8 @@ impl<'a> View<'a> {
         self.own_stream(talker, source).is_some()
     }
 
-    /// Renames the talkers in floor messages.
-    pub fn rename_in_floor_messages(self, rtcp: &mut [u8]) {
+    /// Renames the talkers in floor messages that were made at `moment`.
+    pub fn rename_in_floor_messages(self, rtcp: &mut [u8], moment: Moment) {
         for_each_packet(rtcp, |packet| {
             let is_floor_message = packet[1] == APPLICATION && packet.get(8..12) == Some(b"MCPT");
             if !is_floor_message || !SUBTYPES_NAMING_TALKERS.contains(&(packet[0] & 0x0f)) {
@@ -55,7 +56,7 @@ impl<'a> View<'a> {
                     _ => continue,
                 };
                 for word in packet.get_mut(ssrcs).unwrap_or_default().as_chunks_mut().0 {
-                    if let Some(seen) = self.ssrc_named(Ssrc(u32::from_be_bytes(*word))) {
+                    if let Some(seen) = self.ssrc_named(Ssrc(u32::from_be_bytes(*word)), moment) {
                         *word = seen.0.to_be_bytes();
                     }
                 }
@@ -134,12 +135,12 @@ impl<'a> View<'a> {
             .as_ref()
     }
 
-    fn ssrc_named(self, name: Ssrc) -> Option<Ssrc> {
-        let stream = self
-            .0
-            .streams
-            .iter()
-            .find(|stream| self.is_single() || stream.named == Some(name))?;
+    fn ssrc_named(self, name: Ssrc, moment: Moment) -> Option<Ssrc> {
+        let stream = if self.is_single() {
+            self.0.streams.iter().next()?
+        } else {
+            self.0.streams.named_at(name, moment)?
+        };
         Some(stream.own.as_ref()?.ssrc)
     }
 }

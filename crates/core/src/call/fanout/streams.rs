@@ -6,6 +6,7 @@ use mcx_link::KeyTag;
 use mcx_srtp::{SrtpKey, Ssrc};
 
 use super::own_stream::OwnStream;
+use crate::call::egress::Moment;
 use crate::call::ingress::AcceptedMedia;
 use crate::call::legs::LegRef;
 use crate::context::Serial;
@@ -35,8 +36,6 @@ pub(super) struct Stream {
     /// The talker's index at the last packet.
     pub last_index: Option<u64>,
     pub last_used: Duration,
-    /// The SSRC by which the floor server names the talker.
-    pub named: Option<Ssrc>,
     /// A Floor Taken has been sent for it, and no packet since.
     pub awaits_speech: bool,
     /// Listeners have been told the SSRC of `own`.
@@ -44,6 +43,16 @@ pub(super) struct Stream {
     /// `None` while it keeps the talker's numbering.
     pub own: Option<OwnStream>,
     pub key: Option<SendKey>,
+    name: Option<Name>,
+}
+
+/// The SSRC by which the floor server names a talker. Another talker may take that name while a
+/// message about this one still waits to be sent, so the name has a span.
+#[derive(Clone, Copy)]
+struct Name {
+    ssrc: Ssrc,
+    since: Moment,
+    until: Option<Moment>,
 }
 
 /// The session keys under which a stream is sent.
@@ -84,7 +93,7 @@ impl Streams {
             newcomers_seen: 0,
             last_index: None,
             last_used: now,
-            named: None,
+            name: None,
             awaits_speech: false,
             is_announced: false,
             own: None,
@@ -118,7 +127,7 @@ impl Streams {
     /// Adds the stream that was used last, with its record.
     pub fn add_to_footprint(&self, marks: &Marks, footprint: &mut Footprint) {
         if let Some(stream) = self.0.iter().max_by_key(|stream| stream.last_used) {
-            footprint.add(stream);
+            footprint.add_up_to(stream, &stream.key);
             if let Some((_, nonces)) = stream.key.as_ref().and_then(|key| key.nonces.as_ref()) {
                 marks.add_to_footprint(nonces, footprint);
             }
@@ -140,17 +149,36 @@ impl Streams {
         }
     }
 
-    /// Makes `name` that of the stream at `at`, and of no other.
-    pub fn give_name(&mut self, name: Ssrc, at: Option<usize>) {
+    /// From `now` on, makes `ssrc` the name of the stream at `at`, and of no other.
+    pub fn give_name(&mut self, ssrc: Ssrc, at: Option<usize>, now: Moment) {
         for (position, stream) in self.0.iter_mut().enumerate() {
             if Some(position) == at {
-                stream.named = Some(name);
-            } else if stream.named == Some(name) {
-                stream.named = None;
+                let earlier = stream.name.filter(|name| name.ssrc == ssrc);
+                stream.name = Some(Name {
+                    ssrc,
+                    since: earlier.map_or(now, |name| name.since),
+                    until: None,
+                });
+            } else if stream.is_named(ssrc)
+                && let Some(name) = &mut stream.name
+            {
+                name.until = Some(now);
                 stream.is_announced = false;
                 stream.awaits_speech = false;
             }
         }
+    }
+
+    /// The stream that a floor message made at `moment` means by `ssrc`.
+    pub fn named_at(&self, ssrc: Ssrc, moment: Moment) -> Option<&Stream> {
+        let named = self.0.iter().filter_map(|stream| {
+            let name = stream.name.filter(|name| name.ssrc == ssrc)?;
+            let applies = name.since <= moment && name.until.is_none_or(|until| moment < until);
+            applies.then_some((name.since, stream))
+        });
+        named
+            .max_by_key(|&(since, _)| since)
+            .map(|(_, stream)| stream)
     }
 
     /// Gives up waiting for the speech that earlier Floor Takens announced for `talker`.
@@ -165,6 +193,13 @@ impl Streams {
         for stream in &mut self.0 {
             stream.key.take_if(|key| !in_force(key.derivation.tag));
         }
+    }
+}
+
+impl Stream {
+    pub fn is_named(&self, ssrc: Ssrc) -> bool {
+        self.name
+            .is_some_and(|name| name.ssrc == ssrc && name.until.is_none())
     }
 }
 
