@@ -5,12 +5,16 @@ use std::fmt;
 
 use serde::de::{self, DeserializeOwned, Visitor};
 use serde::{Deserialize, Deserializer};
+use zeroize::Zeroizing;
 
 use crate::problem::{Cause, Problem};
 
-/// Reads an object in which no name is repeated.
+/// Reads an object in which no name is repeated, in UTF-8 or UTF-16.
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
-    let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
+    let text = mcx_documents::decode_text(bytes)
+        .map_err(|error| Cause::Malformed.because(format_args!("the body is not JSON: {error}")))?;
+    let text = Zeroizing::new(text.into_owned());
+    let bytes = text.as_bytes();
     let mut check = serde_json::Deserializer::from_slice(bytes);
     let Unrepeated = convert(&mut check)?;
     check.end().map_err(not_json)?;

@@ -3,6 +3,10 @@
 use std::fmt;
 use std::time::SystemTime;
 
+use jiff::SignedDuration;
+use jiff::civil::{DateTime, datetime};
+use jiff::fmt::temporal::Pieces;
+use jiff::tz::Offset;
 use mcx_link::UnixMillis;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use utoipa::ToSchema;
@@ -10,6 +14,10 @@ use utoipa::ToSchema;
 pub const SECOND: u64 = 1000;
 pub const HOUR: u64 = 3600 * SECOND;
 pub const DAY: u64 = 24 * HOUR;
+
+// Times are reckoned from civil dates, since a `jiff::Timestamp` ends a day before the year 9999 does.
+const EPOCH: DateTime = datetime(1970, 1, 1, 0, 0, 0, 0);
+const LAST_SECOND: DateTime = datetime(9999, 12, 31, 23, 59, 59, 0);
 
 pub fn wall_clock() -> UnixMillis {
     let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
@@ -44,8 +52,8 @@ impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // MIKEY's 40 bits of seconds reach beyond the year 9999, which RFC 3339 cannot write.
         let millis = i64::try_from(self.0).unwrap_or(i64::MAX);
-        let time = jiff::Timestamp::from_millisecond(millis).unwrap_or(jiff::Timestamp::MAX);
-        time.fmt(f)
+        let time = EPOCH.checked_add(SignedDuration::from_millis(millis));
+        write!(f, "{}Z", time.unwrap_or(LAST_SECOND))
     }
 }
 
@@ -57,10 +65,27 @@ impl Serialize for Time {
 
 impl<'de> Deserialize<'de> for Time {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let time: jiff::Timestamp = String::deserialize(deserializer)?.parse().map_err(|_| {
+        Self::parse(&String::deserialize(deserializer)?).ok_or_else(|| {
             de::Error::custom("expected an RFC 3339 time, such as 2030-01-31T06:00:00Z")
-        })?;
-        Ok(Self(time.as_millisecond().max(0) as u64))
+        })
+    }
+}
+
+impl Time {
+    /// The last day of 9999 is a common way to say "never". There the hour and the zone make no
+    /// difference, so they may be left out.
+    fn parse(text: &str) -> Option<Self> {
+        let pieces = Pieces::parse(text.trim()).ok()?;
+        let (time, offset) = match (pieces.time(), pieces.to_numeric_offset()) {
+            (Some(time), Some(offset)) => (time, offset),
+            (time, _) if pieces.date().year() == LAST_SECOND.year() => {
+                (time.unwrap_or(LAST_SECOND.time()), Offset::UTC)
+            }
+            _ => return None,
+        };
+        let local = DateTime::from_parts(pieces.date(), time).duration_since(EPOCH);
+        let since_1970 = local - SignedDuration::from_secs(offset.seconds().into());
+        Some(Self(since_1970.as_millis().max(0) as u64))
     }
 }
 

@@ -65,14 +65,10 @@ impl Open {
     }
 }
 
-/// The binary message in a file, which an editor may have saved as UTF-16.
+/// The binary message in a file, in whatever form it was saved.
 pub fn read_message(file: &Path) -> anyhow::Result<Vec<u8>> {
     let bytes = output::input(file, MAX_INPUT_LEN)?;
-    let message = mcx_mikey::decode(&bytes).or_else(|error| {
-        let text = mcx_documents::decode_text(&bytes).map_err(|_| error)?;
-        mcx_mikey::decode(text.as_bytes())
-    });
-    message.with_context(|| file.display().to_string())
+    mcx_mikey::decode(&bytes).with_context(|| file.display().to_string())
 }
 
 fn describe(opened: &Opened) -> Value {

@@ -5,8 +5,10 @@ use std::path::Path;
 
 use anyhow::ensure;
 use serde_json::Value;
+use unicode_width::UnicodeWidthStr;
 use zeroize::Zeroizing;
 
+pub use mcx_documents::printable as harmless;
 use mcx_keyctl::files;
 
 /// A column's heading, and the JSON pointer to its value.
@@ -57,15 +59,16 @@ pub fn fields(fields: &[Column], value: &Value) -> String {
 
 const NOTHING: &str = "-";
 
+/// Pads by the columns that a terminal gives: two for a CJK character, and none for a Thai vowel mark.
 fn aligned(lines: &[Vec<String>]) -> String {
-    let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max();
+    let width = |column: usize| lines.iter().map(|line| line[column].width()).max();
     let widths: Vec<_> = (0..lines.first().map_or(0, Vec::len))
         .filter_map(width)
         .collect();
     let pad = |line: &Vec<String>| {
         let cells = line.iter().zip(&widths);
         let text: String = cells
-            .map(|(cell, width)| format!("{cell:width$}  "))
+            .map(|(cell, width)| format!("{cell}{}  ", " ".repeat(width - cell.width())))
             .collect();
         format!("{}\n", text.trim_end())
     };
@@ -87,13 +90,4 @@ fn cell(value: Option<&Value>) -> String {
     };
     let text = Some(parts.join(", ")).filter(|text| !text.is_empty());
     text.unwrap_or(NOTHING.into())
-}
-
-/// Escapes what a terminal would act on rather than show.
-pub fn harmless(text: &str) -> String {
-    let show = |c: char| match c {
-        '"' | '\'' | '\\' => c.to_string(),
-        _ => c.escape_debug().to_string(),
-    };
-    text.chars().map(show).collect()
 }

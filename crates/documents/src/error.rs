@@ -89,13 +89,8 @@ impl std::error::Error for Error {}
 /// Someone else's text, made short and harmless enough for a log or a terminal.
 pub(crate) fn excerpt(text: &str) -> String {
     const LONGEST: usize = 160;
-    let mut short = String::new();
-    for (count, c) in text.chars().enumerate() {
-        match c {
-            _ if count == LONGEST => return short + "...",
-            '"' | '\'' => short.push(c),
-            _ => short.extend(c.escape_debug()),
-        }
+    match text.char_indices().nth(LONGEST) {
+        Some((end, _)) => crate::printable(&text[..end]) + "...",
+        None => crate::printable(text),
     }
-    short
 }

@@ -25,7 +25,7 @@ mod text;
 mod xml;
 
 pub use error::{Error, ErrorKind};
-pub use text::decode_text;
+pub use text::{decode_text, decode_text_or_latin1, printable};
 
 /// The largest document or multipart body that is read, in bytes.
 pub const MAX_SIZE: usize = 8 << 20;

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use zeroize::Zeroizing;
 
 use crate::{Error, ErrorKind};
@@ -14,6 +14,35 @@ use crate::{Error, ErrorKind};
 pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>, Error> {
     let (encoding, body) = marked_encoding(bytes)?.unwrap_or((UTF_8, bytes));
     decode_as(encoding, body)
+}
+
+/// As [`decode_text`], but takes bytes that are not UTF-8 for Latin-1.
+///
+/// This is for formats such as SDP, in which all that matters is ASCII and only free text, which
+/// the caller does not use, may be in a code page.
+pub fn decode_text_or_latin1(bytes: &[u8]) -> Result<Cow<'_, str>, Error> {
+    let (encoding, body) = marked_encoding(bytes)?.unwrap_or((UTF_8, bytes));
+    if encoding == UTF_8 && str::from_utf8(body).is_err() {
+        return decode_as(WINDOWS_1252, body);
+    }
+    decode_as(encoding, body)
+}
+
+/// Someone else's text, with escapes for what a terminal would act on or would not show.
+///
+/// Combining marks, joiners and wide spaces stay, since Thai, Persian and Japanese need them.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '"' | '\'' | '\\' | '\u{a0}' | '\u{200c}' | '\u{200d}' | '\u{3000}' => {
+                shown.push(character);
+            }
+            // A `str` escapes a combining mark only at its start, and a `char` always.
+            _ => shown.extend(format!(" {character}").escape_debug().skip(1)),
+        }
+    }
+    shown
 }
 
 /// The encoding that the first bytes reveal, and what follows its mark.

@@ -98,7 +98,7 @@ impl FromStr for KeyId {
 
     fn from_str(text: &str) -> Result<Self, InvalidKeyId> {
         let mut bytes = [0; 4];
-        hex::decode_to_slice(text, &mut bytes).map_err(|_| InvalidKeyId)?;
+        crate::hex_text::decode_to_slice(text, &mut bytes).map_err(|_| InvalidKeyId)?;
         Ok(Self::from_bytes(bytes))
     }
 }

@@ -7,6 +7,7 @@
 //! This is all of MIKEY that the data plane needs, so it is kept apart from SAKKE.
 
 mod derive;
+pub mod hex_text;
 mod id;
 mod secret;
 

@@ -7,6 +7,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
+use crate::hex_text;
+
 /// Why a key or RAND was refused. It never repeats the rejected text, which may be most of a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidSecret {
@@ -52,7 +54,7 @@ impl FromStr for Tgk {
 
     fn from_str(text: &str) -> Result<Self, InvalidSecret> {
         let mut key = Self::new([0; 16]);
-        hex::decode_to_slice(text, &mut *key.0).map_err(|_| InvalidSecret::Key)?;
+        hex_text::decode_to_slice(text, &mut *key.0).map_err(|_| InvalidSecret::Key)?;
         Ok(key)
     }
 }
@@ -98,7 +100,7 @@ impl TryFrom<String> for Rand {
     type Error = InvalidSecret;
 
     fn try_from(text: String) -> Result<Self, InvalidSecret> {
-        Self::new(&hex::decode(text).map_err(|_| InvalidSecret::Rand)?)
+        Self::new(&hex_text::decode(&text).map_err(|_| InvalidSecret::Rand)?)
     }
 }
 

@@ -4,6 +4,7 @@ use base64::Engine;
 use base64::alphabet;
 use base64::engine::general_purpose::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use mcx_keys::hex_text::{self, InvalidHex};
 
 use crate::wire::numbers::VERSION;
 
@@ -36,7 +37,8 @@ pub enum DecodeError {
 }
 
 /// The binary message in `input`, which is binary, base64, hex, or text with an
-/// `a=key-mgmt:mikey` line (RFC 4567), such as a whole SDP. Text may be wrapped and indented.
+/// `a=key-mgmt:mikey` line (RFC 4567), such as a whole SDP. Text may be wrapped and indented,
+/// and in UTF-16.
 pub fn decode(input: &[u8]) -> Result<Vec<u8>, DecodeError> {
     if input.len() > MAX_INPUT_LEN {
         return Err(DecodeError::TooLong);
@@ -44,8 +46,7 @@ pub fn decode(input: &[u8]) -> Result<Vec<u8>, DecodeError> {
     if input.first() == Some(&VERSION) {
         return Ok(input.into());
     }
-    // Other parts of an SDP or SIP body need not be UTF-8.
-    let text = String::from_utf8_lossy(input);
+    let text = as_text(input);
     let text = text.trim_start_matches('\u{feff}');
     let message = match from_attributes(text)? {
         Some(message) => message,
@@ -64,14 +65,26 @@ pub fn key_mgmt_line(message: &[u8]) -> String {
 
 /// A message in base64 begins `AQ` or `AR`, so it never passes for hex.
 fn from_bare_text(text: &str) -> Result<Vec<u8>, DecodeError> {
-    let digits: String = text.split_whitespace().collect();
-    if digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-        hex::decode(digits).map_err(|_| DecodeError::OddHex)
-    } else {
-        let message = BASE64.decode(digits).ok();
-        let message = message.filter(|message| message.first() == Some(&VERSION));
-        message.ok_or(DecodeError::Unrecognised)
+    match hex_text::decode(text) {
+        Ok(message) => Ok(message.to_vec()),
+        Err(InvalidHex::HalfByte) => Err(DecodeError::OddHex),
+        Err(_) => match BASE64.decode(text.split_whitespace().collect::<String>()) {
+            Ok(message) if message.first() == Some(&VERSION) => Ok(message),
+            _ => Err(DecodeError::Unrecognised),
+        },
     }
+}
+
+/// Reads UTF-16, which its mark or the zero byte of an ASCII character reveals, or else UTF-8.
+/// Bad characters are passed over, since other parts of an SDP or SIP body may be in a code page.
+fn as_text(input: &[u8]) -> String {
+    let code_unit = match input {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
+        _ => return String::from_utf8_lossy(input).into_owned(),
+    };
+    let (pairs, _) = input.as_chunks();
+    String::from_utf16_lossy(&pairs.iter().copied().map(code_unit).collect::<Vec<_>>())
 }
 
 /// An SDP may repeat one message for each of its media.

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use mcx_keys::KeyId;
+use mcx_keys::{KeyId, hex_text};
 use mcx_link::{LegId, NetworkId};
 use mcx_srtp::Suite;
 use serde::{Deserialize, Deserializer, Serialize};
@@ -332,6 +332,7 @@ pub struct BearerRequest {
     /// The MSCCK.
     pub key: KeyChoice,
     #[schema(pattern = "^([0-9a-fA-F]{6}){1,2}$")]
+    #[serde(deserialize_with = "plain_hex")]
     pub tmgi: String,
     /// By default 1.
     pub audio_m_line: Option<u8>,
@@ -342,6 +343,15 @@ pub struct BearerRequest {
     pub announced_rtp: Option<SocketAddr>,
     /// By default the port of the leg's `floor`.
     pub announced_floor_port: Option<u16>,
+}
+
+/// Leaves only the digits of hex, which is the form that is stored. Planning refuses other text.
+fn plain_hex<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    Ok(match hex_text::decode(&text) {
+        Ok(bytes) if 2 * bytes.len() != text.len() => hex::encode(&*bytes),
+        _ => text,
+    })
 }
 
 impl From<BearerRequest> for BearerOptions {

@@ -184,7 +184,7 @@ async fn read(
     };
     let part: &Part = (of_type("application/sdp").or_else(only))
         .ok_or_else(|| Cause::Invalid.because("the body has no application/sdp part"))?;
-    let text = mcx_documents::decode_text(part.body()?)?;
+    let text = mcx_documents::decode_text_or_latin1(part.body()?)?;
     let unprotected = Description::parse_unprotected(&text).ok();
     let description = match (Description::parse(&text), &unprotected) {
         // Optional keys that we cannot use do not matter to a leg without protection.

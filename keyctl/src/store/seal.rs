@@ -20,7 +20,7 @@ pub struct StoreKey(Hmac<Sha256>);
 impl StoreKey {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
         let mut key = Zeroizing::new([0; 32]);
-        hex::decode_to_slice(&*files::read_secret(path)?, &mut *key)
+        mcx_keys::hex_text::decode_to_slice(&files::read_secret(path)?, &mut *key)
             .map_err(|_| anyhow!("{}: a store key is 64 hex digits", path.display()))?;
         let keyed = Hmac::new_from_slice(&*key).expect("HMAC takes keys of any length");
         Ok(Self(keyed))

@@ -29,7 +29,7 @@ pub fn token(folder: &Path) -> Result<Zeroizing<String>> {
 pub fn transport_key(folder: &Path) -> Result<TransportKey> {
     let path = folder.join(TRANSPORT_KEY);
     let mut key = Zeroizing::new([0; 32]);
-    hex::decode_to_slice(&*kept(&path, random_digits)?, &mut *key)
+    mcx_keys::hex_text::decode_to_slice(&kept(&path, random_digits)?, &mut *key)
         .map_err(|_| anyhow!("{} must hold 64 hex digits", path.display()))?;
     Ok(TransportKey::new(TRANSPORT_KEY_ID, Secret::new(&key)))
 }

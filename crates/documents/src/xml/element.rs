@@ -11,6 +11,7 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::fmt::temporal::Pieces;
 use jiff::tz::Offset;
+use mcx_keys::hex_text::{self, InvalidHex};
 use roxmltree::Node;
 use zeroize::Zeroizing;
 
@@ -50,6 +51,12 @@ impl<'a> Element<'a> {
     /// This element and all below it.
     pub fn descendants(self) -> impl Iterator<Item = Self> {
         let elements = self.node.descendants().filter(Node::is_element);
+        elements.map(move |node| Self { node, ..self })
+    }
+
+    /// The elements around this one, from the nearest to the root.
+    pub fn ancestors(self) -> impl Iterator<Item = Self> {
+        let elements = self.node.ancestors().skip(1).filter(Node::is_element);
         elements.map(move |node| Self { node, ..self })
     }
 
@@ -201,18 +208,14 @@ impl<'a> Element<'a> {
         Ok(offset.to_timestamp(civil).unwrap_or(bound))
     }
 
-    /// Hex in either case, or base64; either may be broken by white space.
+    /// Hex in any usual spelling, or base64; either may be broken by white space.
     pub fn octets(self) -> Result<Zeroizing<Vec<u8>>, Error> {
-        let text = self.compact_text();
-        let digits = text.strip_prefix("0x").unwrap_or(&text);
-        if !digits.bytes().all(|b| b.is_ascii_hexdigit()) {
-            return decode_base64(text.as_bytes())
-                .ok_or_else(|| self.invalid("is neither hex nor base64"));
+        match hex_text::decode(&self.secret_text()) {
+            Ok(bytes) => Ok(bytes),
+            Err(InvalidHex::HalfByte) => Err(self.invalid("has an odd number of hex digits")),
+            Err(_) => decode_base64(self.compact_text().as_bytes())
+                .ok_or_else(|| self.invalid("is neither hex nor base64")),
         }
-        let mut bytes = Zeroizing::new(vec![0; digits.len() / 2]);
-        hex::decode_to_slice(digits, &mut bytes)
-            .map_err(|_| self.invalid("has an odd number of hex digits"))?;
-        Ok(bytes)
     }
 
     fn compact_text(self) -> Zeroizing<String> {

@@ -146,7 +146,7 @@ pub(super) fn transport_key(
     settings: &KmsSettings,
 ) -> Option<TransportKey> {
     let mut key = Zeroizing::new([0; 32]);
-    hex::decode_to_slice(digits.expose(), &mut *key).ok()?;
+    mcx_keys::hex_text::decode_to_slice(digits.expose(), &mut *key).ok()?;
     Some(TransportKey {
         name: name.into(),
         key: Secret::new(&key),
