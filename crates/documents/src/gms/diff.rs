@@ -2,7 +2,7 @@
 
 use super::patch::Edits;
 use super::selector::{Application, Selector, Step, patch_path};
-use super::vocabulary::{check_understood, children, clear_uri, is_standard};
+use super::vocabulary::{check_understood, children, clear_uri};
 use super::{Item, Keys, keys};
 use crate::error::excerpt;
 use crate::xml::Element;
@@ -199,7 +199,6 @@ impl<'a> Operation<'a> {
 
     /// The elements that are put there, each with its name.
     pub fn content(&self) -> Result<Vec<(&str, Element<'a>)>, Error> {
-        let elements = self.source.children();
         match (self.action, self.path.last()) {
             (Action::Remove, _) => Ok(Vec::new()),
             (Action::SetText, Some(step)) => Ok(vec![(&step.name, self.source)]),
@@ -210,10 +209,7 @@ impl<'a> Operation<'a> {
                 self.source,
                 "it is encrypted; decrypt the notification first",
             )),
-            _ => Ok(elements
-                .filter(|&e| is_standard(e))
-                .map(|e| (e.name(), e))
-                .collect()),
+            _ => Ok(children(self.source).map(|e| (e.name(), e)).collect()),
         }
     }
 }

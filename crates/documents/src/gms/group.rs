@@ -3,12 +3,14 @@
 //! Reading a document and patching one both go through [`Setting`] and [`MemberSetting`], so
 //! the two cannot disagree on a meaning or a default.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::mem::discriminant;
 
 use serde::{Deserialize, Serialize};
 
 use super::vocabulary::{
-    TEMPORARY_GROUP, check_understood, children, clear_uri, has_child, list_service, uri,
+    TEMPORARY_GROUP, check_restrictions_placed, check_understood, children, clear_uri, has_child,
+    list_service, uri,
 };
 use crate::error::excerpt;
 use crate::xml::Element;
@@ -84,6 +86,7 @@ impl Group {
     /// `root` is a `group` or its `list-service`.
     pub(super) fn read(root: Element) -> Result<Self, Error> {
         check_understood(root)?;
+        check_restrictions_placed(root)?;
         let service = list_service(root)?;
         // Real documents may lack `supported-services`, but without either this could be a GKTP
         // document with no keys, which must not pass for a group with no members.
@@ -223,10 +226,15 @@ impl Member {
             return Ok(None);
         }
         let mut member = Self::default();
+        let mut seen = HashMap::new();
         for child in children(entry) {
-            if let Some(setting) = MemberSetting::read(child.name(), Some(child))? {
-                member.set(setting);
+            let Some(setting) = MemberSetting::read(child.name(), Some(child))? else {
+                continue;
+            };
+            if *seen.entry(discriminant(&setting)).or_insert(setting) != setting {
+                return Err(child.invalid("is given twice"));
             }
+            member.set(setting);
         }
         Ok(Some((uri(entry, "uri")?, member)))
     }

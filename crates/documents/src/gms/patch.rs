@@ -3,7 +3,7 @@
 use super::diff::{Action, Operation, cannot_apply};
 use super::group::{MemberSetting, Setting};
 use super::selector::Step;
-use super::vocabulary::{TEMPORARY_GROUP, check_understood, clear_uri};
+use super::vocabulary::{EXTENSIONS, TEMPORARY_GROUP, check_understood, clear_uri};
 use super::{Group, Item, Member};
 use crate::error::excerpt;
 use crate::xml::Element;
@@ -153,7 +153,20 @@ impl Edits {
         let Some(parents) = operation.parents().get(2..) else {
             return self.replace_document(operation);
         };
+        // What is inside `anyExt` means what it would outside.
+        let parents: Vec<_> = (parents.iter().filter(|step| !step.is(EXTENSIONS)))
+            .cloned()
+            .collect();
+        let parents = parents.as_slice();
         match (operation.action, operation.path.last()) {
+            (Action::Replace | Action::Remove, Some(step))
+                if step.is(EXTENSIONS) && parents.first().is_none_or(is_structure) =>
+            {
+                return Err(cannot_apply(
+                    source,
+                    "it may have held rights; replace the element around it as a whole",
+                ));
+            }
             (Action::SetText, Some(step)) if is_structure(step) => {
                 return Err(cannot_apply(source, "the element has no text of its own"));
             }

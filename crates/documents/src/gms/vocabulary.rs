@@ -1,5 +1,6 @@
 //! The rules that group documents and GKTP documents share (TS 24.481 7.2.8, 7.7.8).
 
+use crate::error::excerpt;
 use crate::xml::Element;
 use crate::{Error, ErrorKind};
 
@@ -32,6 +33,7 @@ const SPECIFIED: &str = "\
     require-multicast-floor-control-signalling rule ruleset service supported-services \
     user-priority";
 
+pub(super) const EXTENSIONS: &str = "anyExt";
 pub(super) const TEMPORARY_GROUP: &str = "temporary-MCPTT-group-ID";
 
 /// A vendor's extension is not mistaken for a standard element of the same local name.
@@ -39,14 +41,28 @@ pub(super) fn is_standard(element: Element) -> bool {
     element.namespace().is_none_or(is_standard_namespace)
 }
 
+/// Servers misspell namespaces with capitals, blanks and other schemes, so it is enough that one
+/// names a standards body.
 pub(super) fn is_standard_namespace(name: &str) -> bool {
-    ["urn:3gpp:", "urn:oma:", "urn:ietf:"]
-        .iter()
-        .any(|body| name.starts_with(body))
+    let name = name.to_ascii_lowercase().replace(char::is_whitespace, "");
+    let mut words = name.split(|c: char| !c.is_ascii_alphanumeric());
+    let is_preamble = |word: &str| ["", "urn", "http", "https", "www"].contains(&word);
+    (words.find(|word| !is_preamble(word)))
+        .is_none_or(|word| ["3gpp", "oma", "openmobilealliance", "ietf"].contains(&word))
 }
 
-pub(super) fn children(parent: Element) -> impl Iterator<Item = Element> {
-    parent.children().filter(|&child| is_standard(child))
+/// The standard elements in `parent`, with those inside an `anyExt` in its place. That is where
+/// later releases put what they add, and where some servers put a user's rights.
+pub(super) fn children(parent: Element) -> std::vec::IntoIter<Element> {
+    let mut found = Vec::new();
+    for child in parent.children() {
+        if child.is(EXTENSIONS) {
+            found.extend(children(child));
+        } else if is_standard(child) {
+            found.push(child);
+        }
+    }
+    found.into_iter()
 }
 
 pub(super) fn has_child(parent: Element, name: &str) -> bool {
@@ -60,8 +76,62 @@ pub(super) fn list_service(root: Element) -> Result<Element, Error> {
     root.required("list-service")
 }
 
-/// Refuses all of `root` if an element in it is unknown and marked `must-understand`.
+/// An element that limits who may do what, and so must never be passed over.
+struct Restriction {
+    name: &'static str,
+    /// The element in which it has its meaning.
+    parent: &'static str,
+}
+
+const RESTRICTIONS: [Restriction; 4] = [
+    Restriction {
+        name: "on-network-disabled",
+        parent: "list-service",
+    },
+    Restriction {
+        name: "on-network-max-participant-count",
+        parent: "list-service",
+    },
+    Restriction {
+        name: "on-network-recvonly",
+        parent: "entry",
+    },
+    Restriction {
+        name: "user-priority",
+        parent: "entry",
+    },
+];
+
+fn restriction(element: Element) -> Option<&'static Restriction> {
+    RESTRICTIONS.iter().find(|known| element.is(known.name))
+}
+
+/// Refuses a group document in which a restriction stands where it would not be read.
+pub(super) fn check_restrictions_placed(root: Element) -> Result<(), Error> {
+    for element in root.descendants() {
+        let Some(Restriction { parent, .. }) = restriction(element) else {
+            continue;
+        };
+        let around = element.ancestors().find(|outer| !outer.is(EXTENSIONS));
+        let is_read =
+            |outer: Element| outer.is(parent) && (is_standard(outer) || !outer.is("entry"));
+        if !around.is_some_and(is_read) {
+            return Err(element.invalid(format!("belongs in a standard <{parent}>")));
+        }
+    }
+    Ok(())
+}
+
+/// Refuses all of `root` if an element in it is unknown and marked `must-understand`, or is a
+/// restriction in a namespace that is not known.
 pub(super) fn check_understood(root: Element) -> Result<(), Error> {
+    let is_doubtful = |&element: &Element| restriction(element).is_some() && !is_standard(element);
+    if let Some(element) = root.descendants().find(is_doubtful) {
+        let namespace = excerpt(element.namespace().unwrap_or_default());
+        return Err(element.invalid(format!(
+            "is in the namespace \"{namespace}\", not in urn:3gpp:ns:mcpttGroupInfo:1.0"
+        )));
+    }
     let marked = |element: &Element| {
         element
             .attribute("must-understand")

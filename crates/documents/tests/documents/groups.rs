@@ -102,6 +102,91 @@ fn reads_disabled_and_temporary_groups() {
     assert_eq!(read(&enabled), [Item::Group(group())]);
 }
 
+const NAMESPACE: &str = "urn:3gpp:ns:mcpttGroupInfo:1.0";
+const RECEIVE_ONLY: &str = "<gi:on-network-recvonly/>";
+
+#[test]
+fn rights_are_read_under_misspelt_namespaces_and_inside_extensions() {
+    let text = GROUP.replace("<list>", "<gi:on-network-disabled/><list>");
+    let mut documents = Vec::new();
+    for namespace in [
+        "urn:3GPP:ns:mcpttGroupInfo:1.0",
+        "URN:3gpp:ns:mcpttGroupInfo:1.0",
+        " urn:3gpp:ns:mcpttGroupInfo:1.0 ",
+        "urn: 3gpp:ns:mcpttGroupInfo:1.0",
+        "urn:3gpp :ns:mcpttGroupInfo:2.0",
+        "3gpp:ns:mcpttGroupInfo:1.0",
+        "http://www.3gpp.org/ns/mcpttGroupInfo",
+    ] {
+        documents.push(text.replace(NAMESPACE, namespace));
+    }
+    documents.push(
+        text.replace("urn:oma:", "URN:OMA:")
+            .replace("urn:ietf", " urn:IETF"),
+    );
+    for wrapper in ["anyExt", "gi:anyExt", "v:anyExt"] {
+        let mut wrapped = text.clone();
+        for right in [
+            RECEIVE_ONLY,
+            "<gi:on-network-disabled/>",
+            "<gi:user-priority>3</gi:user-priority>",
+            "<gi:require-multicast-floor-control-signalling/>",
+        ] {
+            wrapped = wrapped.replace(right, &format!("<{wrapper}>{right}</{wrapper}>"));
+        }
+        documents.push(wrapped);
+    }
+    for document in documents {
+        let expected = Group {
+            disabled: true,
+            ..group()
+        };
+        assert_eq!(read(&document), [Item::Group(expected)], "{document}");
+    }
+}
+
+#[test]
+fn a_restriction_that_would_not_be_read_refuses_the_document() {
+    for (text, expected) in [
+        (
+            GROUP.replace(NAMESPACE, "urn:3gp:ns:mcpttGroupInfo:1.0"),
+            "<user-priority> is in the namespace \"urn:3gp:",
+        ),
+        (
+            GROUP.replace("<list>", "<v:on-network-disabled/><list>"),
+            "<on-network-disabled> is in the namespace",
+        ),
+        (
+            GROUP.replace("<list>", "<v:more><gi:on-network-disabled/></v:more><list>"),
+            "belongs in a standard <list-service>",
+        ),
+        (
+            GROUP.replace("rl:entry", "v:entry"),
+            "belongs in a standard <entry>",
+        ),
+        (
+            GROUP.replace(
+                RECEIVE_ONLY,
+                &format!(
+                    "{RECEIVE_ONLY}<anyExt><on-network-recvonly>0</on-network-recvonly></anyExt>"
+                ),
+            ),
+            "is given twice",
+        ),
+    ] {
+        let error = gms::read(text.as_bytes(), None).unwrap_err().to_string();
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn key_payloads_are_read_in_any_spelling_of_hex() {
+    for spelling in ["01:1A:05:03", "0X011A0503", "0x01, 0x1a,\n0x05, 0x03"] {
+        let text = gktp_document().replace("011a0503", spelling);
+        assert_eq!(read(&text), [Item::Keys(keys())], "{spelling}");
+    }
+}
+
 #[test]
 fn a_document_that_could_be_misread_is_refused() {
     for (text, expected) in [

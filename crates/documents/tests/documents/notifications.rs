@@ -103,6 +103,29 @@ fn a_patch_gives_what_the_edited_document_would() {
 }
 
 #[test]
+fn rights_inside_extensions_are_patched() {
+    let entry = "*/*/list/entry[@uri=\"sip:engine-7@example.org\"]";
+    let operations = format!(
+        "<add sel='*/*'><anyExt><on-network-disabled/></anyExt></add>\
+         <add sel='{entry}/anyExt'><on-network-recvonly/></add>"
+    );
+    let patched = apply(&patch(&operations), &version("1", group())).unwrap();
+    assert!(patched.disabled && patched.members["sip:engine-7@example.org"].receive_only);
+
+    let operation = "<remove sel='*/*/anyExt/on-network-disabled'/>";
+    let enabled = apply(&patch(operation), &version("1", patched)).unwrap();
+    assert!(!enabled.disabled);
+
+    let [Item::Refused(error)] = &read(&patch("<remove sel='*/*/anyExt'/>"))[..] else {
+        panic!("what the element held is not known");
+    };
+    assert!(
+        error.to_string().contains("may have held rights"),
+        "{error}"
+    );
+}
+
+#[test]
 fn an_element_can_stop_existing() {
     let sel =
         format!("{GROUP_SEL}/~~/{SERVICE}/list/entry%5b@uri=%22sip:recorder@example.org%22%5d");
