@@ -15,9 +15,34 @@ use mcx_keyctl::files;
 use mcx_keyctl::settings::{self, Settings};
 use mcx_keyctl::tls::tls_provider;
 
+/// The sidecar's settings: the file that the user named, else `keyctl.toml` here or in `/etc/mcx`.
+pub fn settings_path(named: Option<&Path>) -> PathBuf {
+    mcx_settings::locate(named, "keyctl.toml")
+}
+
+// The option of a command that works on the sidecar's own files.
+#[derive(Debug, Args)]
+pub struct SettingsFile {
+    /// The sidecar's settings, by default here or in /etc/mcx [default: keyctl.toml].
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl SettingsFile {
+    pub fn path(&self) -> PathBuf {
+        settings_path(self.config.as_deref())
+    }
+
+    pub fn load(&self) -> anyhow::Result<Settings> {
+        Settings::load(&self.path())
+    }
+}
+
+// The options that say which sidecar a command talks to. A doc comment would become its help.
 #[derive(Debug, Default, Args)]
 pub struct Target {
-    /// The sidecar's settings, which give its address and token [default: keyctl.toml].
+    /// The sidecar's settings, which give its address and token; by default here or in /etc/mcx
+    /// [default: keyctl.toml].
     #[arg(long, value_name = "FILE", global = true)]
     config: Option<PathBuf>,
     /// The sidecar's address, such as http://127.0.0.1:8470.
@@ -36,9 +61,9 @@ pub struct Target {
 
 /// A client of a running sidecar's API.
 pub struct Client {
-    http: reqwest::blocking::Client,
-    url: Url,
-    token: Zeroizing<String>,
+    pub http: reqwest::blocking::Client,
+    pub url: Url,
+    pub token: Zeroizing<String>,
 }
 
 impl Target {
@@ -51,7 +76,7 @@ impl Target {
 
     /// The settings file, unless another address was named.
     pub fn local_settings(&self) -> Option<PathBuf> {
-        let config = || self.config.clone().unwrap_or("keyctl.toml".into());
+        let config = || settings_path(self.config.as_deref());
         self.url.is_none().then(config)
     }
 
@@ -61,7 +86,7 @@ impl Target {
             // The local token is not sent elsewhere unless its settings are named.
             (None, Some(_), None) => bail!("--url needs --token-file or --config"),
             (config, url, token_file) => {
-                let api = Settings::load(&config.clone().unwrap_or("keyctl.toml".into()))?.api;
+                let api = Settings::load(&settings_path(config.as_deref()))?.api;
                 let url = url.clone().map_or_else(|| local_url(&api), Ok)?;
                 let token_file = token_file.clone().unwrap_or(api.token_file);
                 (url, token_file, api.tls_certificate_file)

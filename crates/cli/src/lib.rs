@@ -13,11 +13,10 @@ mod show;
 mod store;
 mod top;
 
-use std::path::PathBuf;
-
 use clap::Subcommand;
 
 use self::capture::Capture;
+pub use self::client::{Client, SettingsFile, Target};
 pub use self::facts::SidecarFacts;
 use self::login::Login;
 use self::manage::{Calls, Keys, Legs, Send};
@@ -32,9 +31,8 @@ pub use mcx_keyctl::trouble::Trouble;
 pub enum Command {
     /// Run the sidecar: the API, the keys and the store.
     Serve {
-        /// The settings.
-        #[arg(long, value_name = "FILE", default_value = "keyctl.toml")]
-        config: PathBuf,
+        #[command(flatten)]
+        config: SettingsFile,
     },
     /// Open a MIKEY message, or give one to the sidecar.
     #[command(subcommand)]
@@ -73,7 +71,7 @@ impl Command {
     /// Carries out the subcommand, and returns what [`run`] would print.
     pub fn execute(self) -> anyhow::Result<String> {
         match self {
-            Self::Serve { config } => Server::start(&config)?.run().map(|()| String::new()),
+            Self::Serve { config } => Server::start(&config.path())?.run().map(|()| String::new()),
             Self::Mikey(Mikey::Open(open)) => open.run(),
             Self::Mikey(Mikey::Send(send)) => send.run(),
             Self::Keys(keys) => keys.run(),

@@ -5,14 +5,16 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::Args;
 
+use super::client::settings_path;
 use mcx_keyctl::admin;
 use mcx_keyctl::settings::{self, Settings};
 
 #[derive(Debug, Args)]
 pub struct Migrate {
     /// The settings that the sidecar will have in the cluster. Its calls stay with that node.
-    #[arg(long, value_name = "FILE", default_value = "keyctl.toml")]
-    config: PathBuf,
+    /// By default here or in /etc/mcx [default: keyctl.toml].
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// The folder of the embedded store [default: store.path].
     #[arg(long, value_name = "FOLDER")]
     from: Option<PathBuf>,
@@ -23,8 +25,9 @@ pub struct Migrate {
 
 impl Migrate {
     pub fn run(self) -> anyhow::Result<String> {
-        let Settings { store, cluster, .. } = Settings::load(&self.config)?;
-        let name = self.config.display();
+        let config = settings_path(self.config.as_deref());
+        let Settings { store, cluster, .. } = Settings::load(&config)?;
+        let name = config.display();
         let node = cluster.map(|cluster| cluster.node);
         let node = node.with_context(|| format!("{name} needs store.etcd and cluster.node"))?;
         let path = self.from.unwrap_or_else(|| store.path.clone());

@@ -10,7 +10,7 @@ use clap::Subcommand;
 use reqwest::Method;
 use serde_json::json;
 
-use super::client::Target;
+use super::client::{SettingsFile, Target};
 use super::migrate::Migrate;
 use super::output;
 use mcx_keyctl::admin::{self, Backup, Folder, Restored, Unknown};
@@ -32,9 +32,8 @@ pub enum Store {
     /// in place: it says which keys were revoked and which SRTCP indexes used since.
     Restore {
         file: PathBuf,
-        /// The sidecar's settings.
-        #[arg(long, value_name = "FILE", default_value = "keyctl.toml")]
-        config: PathBuf,
+        #[command(flatten)]
+        config: SettingsFile,
         /// The store key that the backup was made under, if that is no longer the store's.
         #[arg(long, value_name = "FILE")]
         key_file: Option<PathBuf>,
@@ -45,16 +44,14 @@ pub enum Store {
     },
     /// Seal the store under a new random key, while all sidecars are stopped.
     Rekey {
-        /// The sidecar's settings.
-        #[arg(long, value_name = "FILE", default_value = "keyctl.toml")]
-        config: PathBuf,
+        #[command(flatten)]
+        config: SettingsFile,
     },
     /// Mend a store whose clock is in the future or whose keys have no SRTCP indexes left, while all
     /// sidecars are stopped. This host's clock must be right.
     Recover {
-        /// The sidecar's settings.
-        #[arg(long, value_name = "FILE", default_value = "keyctl.toml")]
-        config: PathBuf,
+        #[command(flatten)]
+        config: SettingsFile,
     },
     /// Move the store into etcd, while the sidecar is stopped.
     Migrate(Migrate),
@@ -75,14 +72,14 @@ impl Store {
                     true => Unknown::Skip,
                     false => Unknown::Retire,
                 };
-                let settings = Settings::load(&config)?;
+                let settings = config.load()?;
                 let restored =
                     admin::restore(&settings, &read(&file)?, key_file.as_deref(), unknown)?;
                 Ok(describe(&restored, unknown))
             }
-            Self::Recover { config } => Ok(admin::recover(&Settings::load(&config)?)?.to_string()),
+            Self::Recover { config } => Ok(admin::recover(&config.load()?)?.to_string()),
             Self::Rekey { config } => {
-                let settings = Settings::load(&config)?;
+                let settings = config.load()?;
                 let folder = Folder::of(&settings.store);
                 let old = admin::change_key(&settings)?;
                 let copies = match settings.cluster {

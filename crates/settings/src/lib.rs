@@ -1,17 +1,43 @@
 //! Reads settings from TOML and the environment, with errors that say where the fault is.
 //!
-//! `PREFIX__SECTION__KEY=value` overrides `key` in `[section]`. The value is read as TOML if the
-//! setting takes it so, and as a string otherwise.
+//! `PREFIX__SECTION__KEY=value` overrides `key` in `[section]`. The value is read as TOML, as a
+//! string or as a list with commas, whichever the setting takes.
 
-use std::path::Path;
+mod environment;
+
+use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use serde_path_to_error::Segment;
+use toml::Table;
 use toml::de::{DeTable, DeValue};
-use toml::{Table, Value};
+
+use self::environment::Override;
 
 /// The largest settings file.
 pub const MAX_LEN: usize = 1 << 20;
+
+/// Where the Debian package keeps the settings.
+const PACKAGED: &str = "/etc/mcx";
+
+/// The settings file of a command: the one that the user named, else the one called `usual_name`
+/// in the current folder, else the one in `/etc/mcx`.
+pub fn locate(named: Option<&Path>, usual_name: &str) -> PathBuf {
+    match named {
+        Some(file) => file.into(),
+        None => first_present(Path::new(usual_name), Path::new(PACKAGED)),
+    }
+}
+
+/// A file in a folder that we may not enter counts as present, so that the error says so.
+fn first_present(local: &Path, packaged_folder: &Path) -> PathBuf {
+    let packaged = packaged_folder.join(local);
+    if local.exists() || matches!(packaged.try_exists(), Ok(false)) {
+        local.into()
+    } else {
+        packaged
+    }
+}
 
 /// Why the settings were refused, with the file and line or its environment variable.
 #[derive(Debug, thiserror::Error)]
@@ -73,7 +99,8 @@ pub fn parse<T: DeserializeOwned>(
                 _ => None,
             })
             .collect();
-        let message = with_suggestion(error.inner().message());
+        let message = with_range(&with_suggestion(error.inner().message()));
+        let is_wrong_type = message.starts_with("invalid type");
         let cause = if keys.is_empty() {
             message
         } else {
@@ -89,57 +116,10 @@ pub fn parse<T: DeserializeOwned>(
         } else {
             overrides.iter_mut().find(to_blame)
         };
-        match culprit {
-            Some(item) if item.typed.is_some() => item.typed = None,
-            Some(item) => {
-                return Err(Error {
-                    location: item.name.clone(),
-                    cause,
-                });
-            }
-            None => return Err(at(offset, cause)),
-        }
-    }
-}
-
-/// A setting that an environment variable gives in location of the file's.
-struct Override {
-    name: String,
-    keys: Vec<String>,
-    text: String,
-    /// The value as TOML, until that reading has been refused.
-    typed: Option<Value>,
-}
-
-impl Override {
-    fn new(prefix: &str, name: &str, text: &str) -> Option<Self> {
-        let path = name.strip_prefix(prefix)?.strip_prefix("__")?;
-        let keys = path.split("__").map(str::to_ascii_lowercase).collect();
-        Some(Self {
-            name: name.to_owned(),
-            keys,
-            text: text.to_owned(),
-            typed: text.parse().ok(),
-        })
-    }
-
-    fn apply(&self, mut table: &mut Table) {
-        let Some((key, sections)) = self.keys.split_last() else {
-            return;
+        let Some(item) = culprit else {
+            return Err(at(offset, cause));
         };
-        for section in sections {
-            let value = table.entry(section).or_insert(Value::Boolean(false));
-            if !value.is_table() {
-                *value = Table::new().into();
-            }
-            table = value.as_table_mut().expect("made a table just above");
-        }
-        table.insert(
-            key.clone(),
-            self.typed
-                .clone()
-                .unwrap_or_else(|| self.text.as_str().into()),
-        );
+        item.try_next_reading(cause, is_wrong_type)?;
     }
 }
 
@@ -157,6 +137,22 @@ fn offset_of(text: &str, keys: &[&str]) -> Option<usize> {
         };
     }
     offset
+}
+
+/// Puts the range in place of the Rust type in serde's "expected u8".
+fn with_range(message: &str) -> String {
+    let Some((start, kind)) = message.rsplit_once("expected ") else {
+        return message.to_owned();
+    };
+    let largest = match kind {
+        "u8" => u8::MAX.into(),
+        "u16" => u16::MAX.into(),
+        "u32" => u32::MAX.into(),
+        "u64" | "usize" => i64::MAX,
+        "i64" => return format!("{start}expected a whole number"),
+        _ => return message.to_owned(),
+    };
+    format!("{start}expected a whole number from 0 to {largest}")
 }
 
 /// Adds the nearest name to serde's "unknown field `a`, expected one of `b`, `c`".
@@ -197,6 +193,9 @@ mod tests {
         workers: u8,
         name: String,
         listen: Vec<std::net::IpAddr>,
+        pin: Vec<u8>,
+        users: Vec<String>,
+        plain: bool,
     }
 
     fn read(bytes: &[u8], environment: &[(&str, &str)]) -> Result<Settings, String> {
@@ -237,6 +236,68 @@ mod tests {
         for bytes in [text.as_bytes(), &utf16] {
             assert_eq!(read(bytes, &[]).unwrap().media.workers, 3);
         }
+    }
+
+    fn with_variable(key: &str, value: &str) -> Result<Media, String> {
+        read(b"", &[(&format!("MCX__MEDIA__{key}"), value)]).map(|settings| settings.media)
+    }
+
+    #[test]
+    fn a_variable_gives_a_list_in_any_usual_form() {
+        let listen = |value| {
+            let addresses = with_variable("LISTEN", value).unwrap().listen;
+            addresses
+                .iter()
+                .map(ToString::to_string)
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(listen("192.0.2.1"), ["192.0.2.1"]);
+        assert_eq!(listen("\"192.0.2.1\"\r"), ["192.0.2.1"]);
+        assert!(listen("").is_empty());
+        for value in [
+            "192.0.2.1,::1",
+            "192.0.2.1 ::1",
+            "[192.0.2.1, ::1]",
+            "['192.0.2.1', '::1']",
+        ] {
+            assert_eq!(listen(value), ["192.0.2.1", "::1"], "{value}");
+        }
+        assert_eq!(with_variable("PIN", "2").unwrap().pin, [2]);
+        assert_eq!(with_variable("PIN", "2, 3").unwrap().pin, [2, 3]);
+        assert_eq!(with_variable("USERS", "7").unwrap().users, ["7"]);
+        assert_eq!(with_variable("USERS", "a b,c").unwrap().users, ["a b", "c"]);
+        assert_eq!(with_variable("NAME", "a,b").unwrap().name, "a,b");
+        for (value, expected) in [("True", true), ("1", true), ("off", false)] {
+            assert_eq!(with_variable("PLAIN", value).unwrap().plain, expected);
+        }
+    }
+
+    #[test]
+    fn a_refused_variable_gets_the_real_cause() {
+        for (key, value, cause) in [
+            ("WORKERS", "300", "a whole number from 0 to 255"),
+            ("WORKERS", "many", "a whole number from 0 to 255"),
+            (
+                "PIN",
+                "1,300",
+                "`300`, expected a whole number from 0 to 255",
+            ),
+            ("LISTEN", "192.0.2.300", "invalid IP address"),
+            ("PLAIN", "perhaps", "expected a boolean"),
+            ("WORKER", "1", "did you mean `workers`?"),
+        ] {
+            let error = with_variable(key, value).unwrap_err();
+            assert!(error.contains(key) && error.contains(cause), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_file_here_goes_before_the_packaged_one() {
+        let workspace = Path::new("../..");
+        let found = |name| first_present(Path::new(name), workspace);
+        assert_eq!(found("Cargo.toml"), Path::new("Cargo.toml"));
+        assert_eq!(found("deny.toml"), workspace.join("deny.toml"));
+        assert_eq!(found("none.toml"), Path::new("none.toml"));
     }
 
     #[test]
