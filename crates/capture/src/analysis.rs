@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 use std::io::{Read, Write};
+use std::net::SocketAddr;
+use std::time::Duration;
 
 use crate::datagram::{Datagram, Skip};
 use crate::file::{self, Frame, Writer};
@@ -22,6 +24,30 @@ pub fn explain(
     keys: Keys,
     decrypted: Option<&mut dyn Write>,
 ) -> Result<Report, Error> {
+    explain_with_speech(capture, keys, decrypted, &mut |_| {})
+}
+
+/// An RTP packet of a capture, decrypted.
+#[non_exhaustive]
+pub struct Speech<'a> {
+    /// When it was captured, since 1970.
+    pub time: Duration,
+    pub from: SocketAddr,
+    pub to: SocketAddr,
+    /// The talker under a group's key, and otherwise the key's owner, if that is known by now.
+    pub user: Option<String>,
+    /// The whole packet, with its header.
+    pub rtp: &'a [u8],
+}
+
+/// As [`explain`], and gives `listener` each RTP packet that opens, in the order of the capture.
+/// The copies that a relay sends to several listeners are all given.
+pub fn explain_with_speech(
+    capture: impl Read,
+    keys: Keys,
+    decrypted: Option<&mut dyn Write>,
+    listener: &mut dyn FnMut(Speech),
+) -> Result<Report, Error> {
     let mut writer = decrypted.map(Writer::new).transpose()?;
     let mut analysis = Analysis {
         finder: KeyFinder::new(keys),
@@ -29,7 +55,7 @@ pub fn explain(
         report: Report::default(),
     };
     analysis.report.damage = file::read(capture, |frame| {
-        let opened = analysis.frame(&frame);
+        let opened = analysis.frame(&frame, listener);
         match (&mut writer, opened) {
             (None, _) => Ok(()),
             (Some(writer), None) => writer.write(&frame),
@@ -62,7 +88,11 @@ struct Decrypted<'a> {
 
 impl Analysis {
     /// Adds a frame to its stream, and returns its content if that could be decrypted.
-    fn frame<'a>(&mut self, frame: &Frame<'a>) -> Option<Decrypted<'a>> {
+    fn frame<'a>(
+        &mut self,
+        frame: &Frame<'a>,
+        listener: &mut dyn FnMut(Speech),
+    ) -> Option<Decrypted<'a>> {
         self.report.frames += 1;
         self.report.start.get_or_insert(Time(frame.time));
         let (datagram, id) = self.classify(frame)?;
@@ -75,8 +105,15 @@ impl Analysis {
             Content::Decrypted(plain) if id.kind == Kind::Rtcp => {
                 self.read_control(id, frame, plain, true)
             }
+            Content::Decrypted(plain) => listener(Speech {
+                time: frame.time,
+                from: id.from,
+                to: id.to,
+                user: stream.last_user(&mut self.finder.keys),
+                rtp: plain,
+            }),
             Content::ClearRtcp => self.read_control(id, frame, datagram.payload, false),
-            _ => {}
+            Content::Unreadable => {}
         }
         match content {
             Content::Decrypted(plain) => Some(Decrypted { datagram, plain }),

@@ -134,8 +134,15 @@ impl Keys {
         &talkers.by_guk_id
     }
 
-    pub(crate) fn talker(&mut self, key: usize, guk_id: KeyId) -> Option<String> {
-        let at = *self.talkers(key).get(&guk_id)?;
+    /// The talker under a GMK, and otherwise the key's owner.
+    pub(crate) fn user_of(&mut self, derivation: Derivation) -> Option<String> {
+        let Derivation::Mikey { key, csb_id, .. } = derivation else {
+            return None;
+        };
+        if !self.keys[key].is_gmk() {
+            return self.keys[key].user.clone();
+        }
+        let at = *self.talkers(key).get(&csb_id)?;
         Some(self.users[at].to_string())
     }
 

@@ -27,7 +27,7 @@ mod text;
 mod timeline;
 mod trial;
 
-pub use analysis::explain;
+pub use analysis::{Speech, explain, explain_with_speech};
 pub use error::{Error, KeyFileError};
 pub use key_file::MAX_KEY_FILE_LEN;
 pub use keys::{Key, Keys};

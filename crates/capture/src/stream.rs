@@ -177,6 +177,11 @@ impl Stream {
             .or_default() += 1;
     }
 
+    /// Whose key opened the last packet that opened.
+    pub fn last_user(&self, keys: &mut Keys) -> Option<String> {
+        keys.user_of(self.last_recipe?.derivation)
+    }
+
     /// One packet that nothing opens is more likely another protocol that looks like RTP.
     pub fn is_stray(&self) -> bool {
         self.packets == 1 && self.failures.contains_key(&Failure::NoKeyFits)
@@ -231,7 +236,7 @@ impl KeyUse {
             key_id: None,
             cs_id: None,
             guk_id: None,
-            user: None,
+            user: keys.user_of(self.recipe.derivation),
         };
         match self.recipe.derivation {
             Derivation::Gateway(at) => protection.gateway = Some(at + 1),
@@ -244,11 +249,6 @@ impl KeyUse {
                 (protection.key_type, protection.key_id) = (key.id.key_type(), Some(key.id));
                 protection.cs_id = Some(cs_id);
                 protection.guk_id = key.is_gmk().then_some(csb_id);
-                protection.user = if key.is_gmk() {
-                    keys.talker(at, csb_id)
-                } else {
-                    key.user.clone()
-                };
             }
         }
         protection

@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use mcx_documents::printable;
 use mcx_keys::{CsId, KeyType};
 
 use crate::Report;
@@ -59,7 +60,7 @@ impl Report {
                 f,
                 "Reading stopped after frame {}: {}",
                 self.frames,
-                damage.escape_debug()
+                printable(damage)
             )?;
         }
         let skipped = [
@@ -156,9 +157,9 @@ impl Display for Protection {
             .iter()
             .try_for_each(|id| write!(f, "{name} {id}"))?;
         match (&self.user, self.guk_id) {
-            (Some(user), Some(_)) => write!(f, ", sent by {}", user.escape_debug())?,
+            (Some(user), Some(_)) => write!(f, ", sent by {}", printable(user))?,
             (None, Some(guk_id)) => write!(f, ", sent by an unnamed user with GUK-ID {guk_id}")?,
-            (Some(user), None) => write!(f, " of {}", user.escape_debug())?,
+            (Some(user), None) => write!(f, " of {}", printable(user))?,
             (None, None) => {}
         }
         if self.key_type == Some(KeyType::Pck) {
@@ -207,8 +208,7 @@ impl Display for Failure {
 
 impl Display for ControlMessage {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        let escaped =
-            |text: &Option<String>| text.as_ref().map(|text| text.escape_debug().to_string());
+        let escaped = |text: &Option<String>| text.as_deref().map(printable);
         let details = [
             escaped(&self.user),
             escaped(&self.group),
