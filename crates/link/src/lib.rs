@@ -14,6 +14,7 @@ pub mod floor_settings;
 mod format;
 mod frame;
 mod id;
+pub mod log_filter;
 mod message;
 mod reason;
 mod ring;

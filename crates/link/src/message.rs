@@ -62,10 +62,12 @@ pub struct RelayInfo {
 impl RelayInfo {
     /// The feature of a relay that knows [`Request::IdleTimes`]. One without it closes the link.
     pub const IDLE_TIMES: &str = "idle_timeout_s";
+    /// Likewise for [`Request::LogFilter`].
+    pub const LOG_FILTER: &str = "log_filter";
 
     /// The features of a relay of this release: those of calls and legs, and the newer requests.
     pub fn current_features() -> Vec<String> {
-        let names = crate::features().chain([Self::IDLE_TIMES]);
+        let names = crate::features().chain([Self::IDLE_TIMES, Self::LOG_FILTER]);
         names.map(String::from).collect()
     }
 }
@@ -129,6 +131,11 @@ pub enum Request {
     IdleTimes {
         call: Option<CallId>,
     },
+    /// Puts `new` in force, if it is given. Answered with [`Reply::LogFilter`]. It needs the feature
+    /// [`RelayInfo::LOG_FILTER`].
+    LogFilter {
+        new: Option<String>,
+    },
     /// For a cluster: from this reading of the host's `CLOCK_MONOTONIC`, in milliseconds, the
     /// relay drops everything, until it is given a later one. `None` lifts the limit.
     ServeUntil {
@@ -161,6 +168,7 @@ pub enum Reply {
     Load(Load),
     Marks(Vec<UsedIndexes>),
     IdleTimes(Vec<IdleTime>),
+    LogFilter(String),
 }
 
 /// How far a stream has been received or sealed: its mark's id, one more than its highest index,

@@ -59,6 +59,10 @@ impl Relay {
                 self.key_chains.add_indexes(key, block);
                 return done;
             }
+            Request::LogFilter { new } => {
+                let filter = mcx_link::log_filter::apply(new.as_deref())?;
+                return Ok(Outcome::Ready(Reply::LogFilter(filter)));
+            }
             Request::Drain => {
                 self.drain.begin(self.calls.count());
                 return done;
