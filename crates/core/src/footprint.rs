@@ -64,6 +64,12 @@ impl Span {
     }
 }
 
+/// Asks for the memory of `value` at once.
+#[inline]
+pub(crate) fn prefetch<T: ?Sized>(value: &T) {
+    Span::of(value).prefetch();
+}
+
 impl Footprint {
     /// Adds the memory of `value` itself, not what it points to. A full footprint takes no more.
     pub fn add<T: ?Sized>(&mut self, value: &T) {
@@ -121,7 +127,7 @@ impl Prefetcher {
         for call in calls.take(MAX_EXPECTED) {
             if let Some(footprint) = self.footprints.get(call.index()) {
                 if self.expected.back() != Some(&call) {
-                    Span::of(footprint).prefetch();
+                    prefetch(footprint);
                 }
                 self.expected.push_back(call);
             }

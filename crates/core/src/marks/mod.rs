@@ -28,8 +28,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use mcx_link::{DropReason, UnixMillis, UsedIndexes};
 use sha2::{Digest, Sha256};
 
-use crate::footprint::Footprint;
-
 const SLOT_WORDS: usize = 8;
 const BUCKET_SLOTS: usize = 16;
 const BUCKET_WORDS: usize = BUCKET_SLOTS * SLOT_WORDS;
@@ -213,8 +211,10 @@ impl Marks {
         (holder != 0).then_some(holder)
     }
 
-    pub(super) fn add_to_footprint(&self, record: &Record, footprint: &mut Footprint) {
-        footprint.add(&self.words()[record.at..][..SLOT_WORDS]);
+    /// The memory in which a record was last seen.
+    #[inline]
+    pub(super) fn memory_of(&self, record: &Record) -> &[AtomicU64] {
+        &self.words()[record.at..][..SLOT_WORDS]
     }
 
     /// As [`receive`](Self::receive), for a record that belongs to one call, and so to one worker.

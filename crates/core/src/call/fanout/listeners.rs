@@ -6,10 +6,12 @@ use slab::Slab;
 
 use super::Formats;
 use super::single::SingleListener;
-use super::streams::Streams;
+use super::streams::{Stream, Streams};
 use crate::Destination;
 use crate::call::legs::{Leg, LegRef, MediaProtection, Scheme};
 use crate::context::Serial;
+use crate::footprint::prefetch;
+use crate::marks::Marks;
 use crate::tunnel::InnerHeaders;
 
 /// The listeners who share a key and their payload formats. A packet is encrypted at most once for all of them.
@@ -124,6 +126,33 @@ impl KeyGroup {
             },
             streams: Streams::default(),
             key,
+        }
+    }
+
+    /// Asks the processor for what the group points to.
+    #[inline]
+    pub fn prefetch_state(&self) {
+        prefetch(&self.listeners.framings[..]);
+        if let Some(keyed) = self.protection.keyed() {
+            prefetch(&*keyed.chain);
+        }
+        if let Some(stream) = self.streams.only() {
+            prefetch(stream);
+        }
+    }
+
+    /// Asks for what that in turn points to, once it has come.
+    #[inline]
+    pub fn prefetch_records(&self, marks: &Marks) {
+        if let Some(keyed) = self.protection.keyed() {
+            prefetch(&*keyed.chain.keys());
+        }
+        if let Some(nonces) = self.streams.only().and_then(Stream::nonces) {
+            prefetch(marks.memory_of(nonces));
+        }
+        if let Some(note) = (self.listeners.single.as_ref()).and_then(SingleListener::position_note)
+        {
+            prefetch(marks.memory_of(note));
         }
     }
 

@@ -89,8 +89,19 @@ impl FanOut {
                 packet.rank,
             )
         });
-        let count = self.groups.len();
-        for (index, group) in self.groups.iter_mut().take(count) {
+        let has_many_groups = self.groups.len() > FOOTPRINT_GROUPS;
+        let mut groups_left = self.groups.len();
+        for index in 0.. {
+            if groups_left == 0 {
+                break;
+            }
+            if has_many_groups {
+                self.prefetch_after(index, &dispatch.cx.marks);
+            }
+            let Some(group) = self.groups.get_mut(index) else {
+                continue;
+            };
+            groups_left -= 1;
             let formats = legs[packet.leg].keys.formats;
             let Some(conversion) =
                 formats.convert(media.header.payload_type, group.key.formats, call)
@@ -346,6 +357,16 @@ impl FanOut {
                     .streams
                     .retain_keys(|tag| keyed.chain.accepts(tag, now));
             }
+        }
+    }
+
+    /// Has the next two key groups fetched from memory while the one at `index` is served.
+    fn prefetch_after(&self, index: usize, marks: &Marks) {
+        if let Some(group) = self.groups.get(index + 1) {
+            group.prefetch_records(marks);
+        }
+        if let Some(group) = self.groups.get(index + 2) {
+            group.prefetch_state();
         }
     }
 

@@ -117,6 +117,10 @@ impl SingleListener {
         }
     }
 
+    pub fn position_note(&self) -> Option<&Record> {
+        self.noted.as_ref().map(|(_, note)| note)
+    }
+
     /// For a listener that may have lost its state, and could not follow a resumed stream.
     pub fn erase(&mut self, cx: &Context) {
         self.noted = None;

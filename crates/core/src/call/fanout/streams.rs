@@ -128,9 +128,18 @@ impl Streams {
     pub fn add_to_footprint(&self, marks: &Marks, footprint: &mut Footprint) {
         if let Some(stream) = self.0.iter().max_by_key(|stream| stream.last_used) {
             footprint.add_up_to(stream, &stream.key);
-            if let Some((_, nonces)) = stream.key.as_ref().and_then(|key| key.nonces.as_ref()) {
-                marks.add_to_footprint(nonces, footprint);
+            if let Some(nonces) = stream.nonces() {
+                footprint.add(marks.memory_of(nonces));
             }
+        }
+    }
+
+    /// The stream, if there is just one, as for a listener with a single stream.
+    #[inline]
+    pub fn only(&self) -> Option<&Stream> {
+        match &self.0[..] {
+            [stream] => Some(stream),
+            _ => None,
         }
     }
 
@@ -197,6 +206,12 @@ impl Streams {
 }
 
 impl Stream {
+    #[inline]
+    pub fn nonces(&self) -> Option<&Record> {
+        let (_, record) = self.key.as_ref()?.nonces.as_ref()?;
+        Some(record)
+    }
+
     pub fn is_named(&self, ssrc: Ssrc) -> bool {
         self.name
             .is_some_and(|name| name.ssrc == ssrc && name.until.is_none())

@@ -126,7 +126,7 @@ impl MediaStreams {
             .into_iter()
             .flatten()
         {
-            marks.add_to_footprint(record, footprint);
+            footprint.add(marks.memory_of(record));
         }
     }
 
