@@ -40,20 +40,21 @@ STILL_FLOOR = {
 FIRE = "sip:fire@example.org"
 GMK, PCK, CSK, SPK, MSCCK = "00000001", "10000001", "20000001", "30000001", "50000001"
 
-# The settings that `mcx init` shows with an example value, because they have no default.
+# The settings that `mcx init` writes with another value than their default, if they have one.
 REQUIRED = {
     "relay": "media.xdp.interface",
     "keyctl": "api.token_file link.socket kms.url oidc.issuer cluster.node",
 }
 OPTIONAL = {
-    "relay": "media.advertise media.pin link.peer_uid marks.file",
+    "relay": "media.advertise media.pin media.networks link.peer_uid marks.file",
     "keyctl": """api.tls_certificate_file api.tls_key_file link.peer_uid store.key_file store.etcd
         store.etcd_ca_file store.etcd_certificate_file store.etcd_key_file store.etcd_user
         store.etcd_password_file identity.uris identity.kms_files trust.group_managers audit.file
         kms.ca_file kms.kms_uri kms.token_file kms.transport_key_file kms.transport_key_id
         kms.external_domains oidc.ca_file oidc.authorization_endpoint oidc.token_endpoint
         oidc.jwks_uri oidc.client_id oidc.client_secret_file oidc.refresh_token_file oidc.audience
-        oidc.user_audience cluster.url cluster.ca_file""",
+        oidc.user_audience cluster.url cluster.ca_file records.file calls.gateway_stream
+        calls.own_streams_between_groups""",
 }
 
 
@@ -271,6 +272,28 @@ def put_protected_calls(site: Site) -> None:
     site.put_call("small", {"media": "opaque", "floor_control": "none", "rtp_port_only": True})
 
 
+def put_optional_fields(site: Site) -> None:
+    """The fields that are left out of a frame unless they are used."""
+    rights = ["emergency", "anonymous", "initiator", "may_cancel_queued", "may_revoke"]
+    tunnel = {"tunnel": f"{HOST}:15430"}
+    phone = {"srtp": "none", "stream": "single", "payload_type": 104, "floor_by": "dtmf"}
+    legs = {
+        "chief": clear_leg("chief", 15400, alias="chief", source=NAT, **dict.fromkeys(rights, True)),
+        "phone": {"rtp": f"{HOST}:15410", **phone},
+        "bridge": {"rtp": f"{HOST}:15420", "srtp": "none", "floor_by": "voice"},
+        "centre": {"rtp": "239.1.2.4:5004", "multicast": tunnel},
+    }
+    floor = {"max_talkers": 2, "default_priority": 3, "protect_preemptive_talker": True}
+    more = {"codec": "96 AMR-WB/16000 octet-align=1", "multi_talkers": ["sip:chief@example.org"]}
+    site.put_call("options", {"group": FIRE, "floor_server": floor, "legs": legs, **more})
+
+    session = json.loads(site.api("PUT", "/v1/sessions/driver", clear_leg("driver", 15440)))
+    attached = {"session": "driver", "session_identity": "sip:options@example.org"}
+    site.api("PUT", "/v1/calls/options/legs/driver", attached)
+    accepted = struct.pack(">BBHI4sBBH", 0x82, 204, 3, 7, b"MCPC", 6, 2, 0)
+    site.send(15442, session["relay"]["floor"], accepted, '{"event":{"connect')
+
+
 def cause_floor_events(site: Site) -> None:
     """A call in which every change of the floor happens. It is deleted again."""
     legs = {"a": clear_leg("a", 15300, implicit_request=True), "b": clear_leg("b", 15310)}
@@ -429,6 +452,7 @@ def main(binary: str, folder: Path) -> None:
         for name in ["relay", "keyctl"]:
             example = (site.folder / f"examples/{name}.toml").read_text()
             write_json(folder / f"{name}-settings.json", settings(name, example, floor_defaults))
+        put_optional_fields(site)
         cause_floor_events(site)
         for name, port in [("relay", 19464), ("keyctl", 18470)]:
             text = site.api("GET", "/metrics", port=port)

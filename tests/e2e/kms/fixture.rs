@@ -25,6 +25,8 @@ const KINDS: [&str; 7] = [
     "leg",
     "progress",
 ];
+/// The fields of a call or a session that differ from run to run.
+const PASSING: [&str; 6] = ["rtp", "rtcp", "floor", "relay", "status", "state"];
 /// So that no fixture's identity keys run out.
 const CENTURY: u64 = 1200 * MONTH;
 
@@ -158,10 +160,27 @@ fn add_sessions(site: &Site) -> String {
     "/v1/calls/sip".into()
 }
 
+/// A pre-established session, and a call that uses it and the fields which are stored only if set.
+fn add_optional_fields(site: &Site) -> [String; 2] {
+    let api = site.deployment.api();
+    let session = json!({ "user": USER, "rtp": "127.255.0.86:5064", "floor": "127.255.0.86:5066" });
+    let call = json!({ "group": GROUP, "codec": "96 AMR-WB/16000", "idle_timeout_s": 86_400, "legs": {
+        "driver": {
+            "session": "driver", "session_identity": "sip:options@example.org",
+            "alias": "driver", "emergency": true, "payload_type": 104,
+        },
+    }});
+    let paths = ["/v1/sessions/driver", "/v1/calls/options"];
+    for (path, body) in paths.iter().zip([session, call]) {
+        api.put(path, &body).unwrap();
+    }
+    paths.map(String::from)
+}
+
 /// Without the relay's addresses and its counts, which are not the same from run to run.
 fn lasting(mut reply: Value) -> Value {
     let fields = reply.as_object_mut().unwrap();
-    fields.retain(|name, _| !["rtp", "rtcp", "floor", "status"].contains(&name.as_str()));
+    fields.retain(|name, _| !PASSING.contains(&name.as_str()));
     let legs = fields.get_mut("legs").and_then(Value::as_object_mut);
     for leg in legs.into_iter().flat_map(Map::values_mut) {
         let fields = leg.as_object_mut().unwrap();
@@ -177,6 +196,7 @@ pub fn write(folder: &Path) {
     add_keys(&site);
     let paths = add_calls(&site).into_iter();
     let paths = paths.chain([add_sessions(&site), "/v1/keys".into()]);
+    let paths = paths.chain(add_optional_fields(&site));
     let get = |path: &str| site.deployment.api().get(path).unwrap();
     let replies = Value::from_iter(paths.map(|path| (path.clone(), lasting(get(&path)))));
     fs::create_dir(folder).unwrap();

@@ -69,16 +69,20 @@ fn sockets_of(call: &Value, site: &Site) -> Vec<OwnedFd> {
         .collect()
 }
 
-/// The request to take over from `site`'s relay.
-fn request(recording: &[Recorded], site: &Site) -> Value {
+/// The recorded request to take over, for the marks of `site`'s relay, which made the `real` one.
+fn request(recording: &[Recorded], site: &Site, real: &Value) -> Value {
     let marks = std::fs::metadata(site.path("run/relay.marks")).unwrap();
     let mut request = recording[0].frame.clone();
     request["ask"]["marks"] = json!([marks.dev(), marks.ino()]);
+    if let Some(table) = request["ask"].get_mut("marks_table") {
+        *table = real["ask"]["marks_table"].clone();
+    }
     request
 }
 
 /// Starts `site`'s relay, and hands it the recorded calls with each message changed by `change`.
-fn give(recording: &[Recorded], site: &mut Site, change: fn(&Value) -> Value) {
+/// Returns the request with which another relay would take over from it.
+fn give(recording: &[Recorded], site: &mut Site, change: fn(&Value) -> Value) -> Value {
     std::fs::create_dir(site.path("run")).unwrap();
     let upgrade = UnixListener::bind(site.path("run/relay.next")).unwrap();
     upgrade.set_nonblocking(true).unwrap();
@@ -94,7 +98,8 @@ fn give(recording: &[Recorded], site: &mut Site, change: fn(&Value) -> Value) {
     // Its first connection only shows it that a relay is running.
     let [_, stream] = [(); 2].map(|()| wait_for("the new relay", || upgrade.accept().ok()).0);
     let first = read_frame(&stream);
-    assert_keeps(&request(recording, site), &first);
+    let request = request(recording, site, &first);
+    assert_keeps(&request, &first);
     for Recorded { sender, frame } in &recording[1..] {
         match sender.as_str() {
             "new" => assert_keeps(frame, &read_frame(&stream)),
@@ -108,6 +113,7 @@ fn give(recording: &[Recorded], site: &mut Site, change: fn(&Value) -> Value) {
         }
     }
     wait_until("the relay to be ready", || site.relay_http.is_ready());
+    request
 }
 
 /// All that the relay sends to a successor, which breaks off at the last moment.
@@ -146,8 +152,8 @@ fn assert_hands_on_what_it_took(change: fn(&Value) -> Value) {
     for release in Release::all() {
         let mut site = Site::new(Backend::Auto);
         let recording = recording(&release, &site);
-        give(&recording, &mut site, change);
-        let frames = handed_on(&change(&request(&recording, &site)), &site);
+        let request = give(&recording, &mut site, change);
+        let frames = handed_on(&change(&request), &site);
         let written: Vec<_> = frames.iter().flat_map(items).collect();
         let given = recording
             .iter()

@@ -52,7 +52,7 @@ fn essence(result: &Value) -> Value {
             "/Ok/call",
             &["talkers", "queue", "received", "sent", "drops"],
         ),
-        ("/Ok", &["marks"]),
+        ("/Ok", &["marks", "idle_times"]),
     ] {
         if let Some(Value::Object(fields)) = result.pointer_mut(path) {
             fields.retain(|name, _| !names.contains(&name.as_str()));
