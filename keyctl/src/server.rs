@@ -11,7 +11,7 @@ use sd_notify::NotifyState;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::api::{self, Listener, Token};
+use crate::api::{self, Entrance, Listener, Token};
 use crate::cluster::Node;
 use crate::engine::{Engine, Handle};
 use crate::identity::Identities;
@@ -20,6 +20,8 @@ use crate::settings::Settings;
 use crate::telemetry::Metrics;
 
 const WATCHDOG_INTERVAL: Duration = Duration::from_secs(1);
+/// A node that cannot start has failed by then, unless it waits for etcd.
+const FIRST_WAIT_FOR_ETCD: Duration = Duration::from_secs(10);
 
 /// A running sidecar, on threads of its own. Dropping it stops it and closes the store.
 pub struct Server {
@@ -39,8 +41,13 @@ impl Server {
         let listener = runtime.block_on(Listener::bind(&settings))?;
         let address = listener.address()?;
         let metrics = Arc::new(Metrics::new()?);
-        let connect = |cluster| runtime.block_on(Node::connect(&settings, cluster, address));
-        let node = settings.cluster.as_ref().map(connect).transpose()?;
+        let node =
+            |cluster| runtime.block_on(Node::new(&settings, cluster, address, metrics.clone()));
+        let node = settings.cluster.as_ref().map(node).transpose()?;
+        let entrance = Entrance::new(listener, node.clone(), metrics.clone(), &runtime);
+        if let Some(node) = &node {
+            runtime.block_on(open_node(node, &settings))?;
+        }
         let threads = runtime.handle().clone();
         let engine = Engine::start(settings.clone(), metrics.clone(), threads, node.clone())?;
         if let Some(node) = &node {
@@ -66,7 +73,7 @@ impl Server {
             .block_on(service)
             .with_context(|| config.display().to_string())?;
         let service = Arc::new(service);
-        runtime.spawn(listener.serve(api::router(service.clone(), token)));
+        entrance.serve(api::router(service.clone(), token), runtime);
         runtime.spawn(feed_watchdog(service));
         tracing::info!(%address, "the API is listening");
         Ok(server)
@@ -97,6 +104,23 @@ impl Drop for Server {
         // The engine waits on the runtime's sockets and timers, so it must end first.
         self.engine.stop();
         drop(self.engine_thread.take().map(JoinHandle::join));
+    }
+}
+
+/// A node may wait for etcd for any time. Its relay depends on it meanwhile, so systemd is told
+/// that it has started.
+async fn open_node(node: &Arc<Node>, settings: &Settings) -> anyhow::Result<()> {
+    let mut opening = std::pin::pin!(node.open(settings));
+    let mut pause = FIRST_WAIT_FOR_ETCD;
+    loop {
+        if let Ok(opened) = tokio::time::timeout(pause, &mut opening).await {
+            return opened;
+        }
+        drop(sd_notify::notify(&[
+            NotifyState::Ready,
+            NotifyState::Watchdog,
+        ]));
+        pause = WATCHDOG_INTERVAL;
     }
 }
 

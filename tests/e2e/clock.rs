@@ -12,6 +12,12 @@ pub fn with_own_clock() -> Site {
 
 fn at_offset(offset: &str) -> Site {
     let mut site = Site::new(Backend::Auto);
+    give_own_clock(&mut site, offset);
+    site.started()
+}
+
+/// The same for a site that has yet to start.
+pub fn give_own_clock(site: &mut Site, offset: &str) {
     let library = format!(
         "/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1",
         std::env::consts::ARCH
@@ -28,8 +34,7 @@ fn at_offset(offset: &str) -> Site {
         ]);
         command
     });
-    set_clock(&site, offset);
-    site.started()
+    set_clock(site, offset);
 }
 
 pub fn set_clock(site: &Site, offset: &str) {

@@ -3,69 +3,54 @@
 //! A request goes to the member that answered last, and to the next ones too if that fails or is
 //! slow. So any request may be carried out twice, and callers make that harmless.
 
+mod error;
 mod http;
+mod login;
 mod wire;
 
-use std::fmt;
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use reqwest::{Response, StatusCode, Url, header};
+use reqwest::{Response, Url, header};
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
-use tokio::sync::{Mutex, watch};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
-use zeroize::Zeroizing;
 
+pub use self::error::Error;
+use self::error::complaint;
 pub use self::http::{Lines, describe};
-pub use self::wire::{Entry, Event, Guard, Lease, Op, Outcome, Revision, end_of};
-use self::wire::{Page, Streamed, Watched, base64};
+pub use self::login::Login;
+use self::login::Session;
+pub use self::wire::{Entry, Event, Guard, Lease, Op, Outcome, Page, Revision, end_of};
+use self::wire::{Streamed, Watched, base64};
 
 /// Longer than an election takes with etcd's default settings.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(4);
 const PAGE_TIMEOUT: Duration = Duration::from_secs(30);
 /// When a second member is asked. The time doubles for each further one.
 const HEDGE_DELAY: Duration = Duration::from_millis(300);
+/// A small request goes to a further member at least this often. One that was handed to a leader
+/// which has stalled is lost, and has to be sent again soon after the election.
+const LONGEST_HEDGE_DELAY: Duration = Duration::from_millis(600);
+const SMALL_REQUEST_LEN: usize = 64 << 10;
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// Every node writes at least once a second, so a watch that is silent for longer is stuck.
 const WATCH_SILENCE: Duration = Duration::from_secs(4);
 const PAGE_ENTRIES: usize = 10_000;
 
-/// Why a request to etcd failed.
-#[derive(Clone, Debug)]
-pub enum Error {
-    /// No member answered for a quorum. A write may yet take effect.
-    Unreachable(String),
-    Refused(String),
-}
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Unreachable(why) => write!(f, "cannot reach a quorum of etcd: {why}"),
-            Self::Refused(why) => write!(f, "etcd refused: {why}"),
-        }
-    }
-}
-
-impl std::error::Error for Error {}
-
 /// A connection to all members of one etcd cluster.
 pub struct Client {
-    http: reqwest::Client,
+    http: watch::Sender<reqwest::Client>,
     members: Vec<Url>,
     preferred: watch::Sender<usize>,
     login: Option<Login>,
-}
-
-/// A user of etcd, and the token that its last login gave.
-pub struct Login {
-    user: String,
-    password: Zeroizing<String>,
-    token: Mutex<Option<String>>,
+    is_full: AtomicBool,
 }
 
 #[derive(Serialize)]
@@ -73,16 +58,6 @@ struct Transaction<'a> {
     compare: &'a [Guard],
     success: &'a [Op],
     failure: &'a [Op],
-}
-
-impl Login {
-    pub fn new(user: String, password: Zeroizing<String>) -> Self {
-        Self {
-            user,
-            password,
-            token: Mutex::new(None),
-        }
-    }
 }
 
 impl Client {
@@ -93,15 +68,45 @@ impl Client {
             "an etcd client needs a member to talk to"
         );
         Self {
-            http,
+            http: watch::Sender::new(http),
             members,
             preferred: watch::Sender::new(0),
             login,
+            is_full: AtomicBool::new(false),
         }
+    }
+
+    /// Has later requests made by `http`, which may have other certificates.
+    pub fn set_http(&self, http: reqwest::Client) {
+        self.http.send_replace(http);
     }
 
     pub fn members(&self) -> &[Url] {
         &self.members
+    }
+
+    /// Whether etcd has refused a request for want of space, and has taken no write since.
+    pub fn is_full(&self) -> bool {
+        self.is_full.load(Ordering::Relaxed)
+    }
+
+    /// Whether this client has a user, but etcd's authentication is off.
+    pub fn is_login_off(&self) -> bool {
+        let session = self.login.as_ref().and_then(Login::session);
+        matches!(session, Some(Session::NotNeeded))
+    }
+
+    /// Reads one key. Unlike a transaction, this works with every version while etcd is full.
+    pub async fn get(&self, key: &str) -> Result<Option<Entry>, Error> {
+        let range = json!({ "key": base64(key) });
+        let mut page: Page = self.call("kv/range", &range, REQUEST_TIMEOUT).await?;
+        Ok(page.entries.pop())
+    }
+
+    /// As [`Self::get`], for the few keys under `prefix`.
+    pub async fn get_all(&self, prefix: &str) -> Result<Page, Error> {
+        let range = json!({ "key": base64(prefix), "range_end": base64(end_of(prefix)) });
+        self.call("kv/range", &range, REQUEST_TIMEOUT).await
     }
 
     /// Carries out `then` if all guards hold, and `otherwise` if not.
@@ -116,7 +121,11 @@ impl Client {
             success: then,
             failure: otherwise,
         };
-        self.call("kv/txn", &transaction, REQUEST_TIMEOUT).await
+        let outcome: Outcome = self.call("kv/txn", &transaction, REQUEST_TIMEOUT).await?;
+        if outcome.succeeded && then.iter().any(Op::is_put) {
+            self.is_full.store(false, Ordering::Relaxed);
+        }
+        Ok(outcome)
     }
 
     /// Reads see every write that was answered before.
@@ -151,11 +160,14 @@ impl Client {
         }
     }
 
-    /// Discards the history before `revision`.
+    /// Discards the history before `revision`, unless that has been done.
     pub async fn compact(&self, revision: Revision) -> Result<(), Error> {
         let request = json!({ "revision": revision });
         let answer = self.call::<IgnoredAny>("kv/compaction", &request, REQUEST_TIMEOUT);
-        answer.await.map(drop)
+        match answer.await {
+            Err(error) if error.says("has been compacted") => Ok(()),
+            answer => answer.map(drop),
+        }
     }
 
     /// etcd gives a longer lease if this one is too short for its elections.
@@ -211,7 +223,9 @@ impl Client {
                 return Ok(());
             }
             if result.canceled {
-                self.log_out().await;
+                if let Some(login) = &self.login {
+                    login.set_session(None);
+                }
                 anyhow::bail!(result.cancel_reason);
             }
             if let Some(last) = result.events.last() {
@@ -230,7 +244,8 @@ impl Client {
         let body = Bytes::from(serde_json::to_vec(request).expect("it has only string keys"));
         let first = *self.preferred.borrow();
         let mut delay = HEDGE_DELAY;
-        let mut why = format!("no answer in {time_limit:?}");
+        let is_small = body.len() <= SMALL_REQUEST_LEN && time_limit < PAGE_TIMEOUT;
+        let mut failures = BTreeMap::new();
         let ask_around = async {
             let mut tries = FuturesUnordered::new();
             let mut turn = 0;
@@ -240,8 +255,8 @@ impl Client {
                 tries.push(async move { (member, self.ask(member, method, body).await) });
                 turn += 1;
                 match timeout(delay, tries.next()).await {
-                    Ok(Some((_, Err(Error::Unreachable(cause))))) => {
-                        why = cause;
+                    Ok(Some((member, Err(Error::Unreachable(cause))))) => {
+                        failures.insert(member, cause);
                         if turn >= self.members.len() {
                             sleep(RETRY_PAUSE).await;
                         }
@@ -250,12 +265,23 @@ impl Client {
                         self.prefer(member, first);
                         return answer;
                     }
+                    _ if is_small => delay = LONGEST_HEDGE_DELAY.min(delay * 2),
                     _ => delay *= 2,
                 }
             }
         };
-        let answer = timeout(time_limit, ask_around).await;
-        answer.unwrap_or(Err(Error::Unreachable(why)))
+        let Ok(answer) = timeout(time_limit, ask_around).await else {
+            let causes: Vec<_> = failures.into_values().collect();
+            return Err(Error::Unreachable(if causes.is_empty() {
+                format!("no answer in {time_limit:?}")
+            } else {
+                causes.join("; ")
+            }));
+        };
+        if matches!(answer, Err(Error::Full(_))) {
+            self.is_full.store(true, Ordering::Relaxed);
+        }
+        answer
     }
 
     fn prefer(&self, member: usize, instead_of: usize) {
@@ -283,33 +309,30 @@ impl Client {
         let Some(login) = &self.login else {
             return self.post(member, method, body, None).await;
         };
-        let known = login.token.lock().await.clone();
-        let token = match known {
-            Some(token) => token,
+        let session = match login.session() {
+            Some(session) => session,
             None => self.log_in(member, login).await?,
         };
-        match self.post(member, method, body, Some(&token)).await {
-            // The token has run out, or the users have changed since it was given.
-            Err(Error::Refused(why)) if why.contains("auth") => {
-                self.log_out().await;
+        match self.post(member, method, body, session.token()).await {
+            Err(Error::Refused(why)) if Session::has_ended(&why) => {
+                login.set_session(None);
                 Err(Error::Unreachable(why))
             }
             answer => answer,
         }
     }
 
-    async fn log_in(&self, member: usize, login: &Login) -> Result<String, Error> {
-        let body = json!({ "name": login.user, "password": *login.password }).to_string();
-        let answer = self.post(member, "auth/authenticate", body.into(), None);
-        let answer: Value = answer.await?.json().await?;
-        let token = answer["token"].as_str().unwrap_or_default();
-        Ok(login.token.lock().await.insert(token.into()).clone())
-    }
-
-    async fn log_out(&self) {
-        if let Some(login) = &self.login {
-            *login.token.lock().await = None;
-        }
+    async fn log_in(&self, member: usize, login: &Login) -> Result<Session, Error> {
+        let answer = self.post(member, "auth/authenticate", login.request().into(), None);
+        let session = match answer.await {
+            Err(error) if error.says("authentication is not enabled") => Session::NotNeeded,
+            answer => {
+                let answer: Value = answer?.json().await?;
+                Session::Token(answer["token"].as_str().unwrap_or_default().into())
+            }
+        };
+        login.set_session(Some(session.clone()));
+        Ok(session)
     }
 
     async fn post(
@@ -320,7 +343,8 @@ impl Client {
         token: Option<&str>,
     ) -> Result<Response, Error> {
         let base = self.members[member].as_str().trim_end_matches('/');
-        let mut request = self.http.post(format!("{base}/v3/{method}")).body(body);
+        let url = format!("{base}/v3/{method}");
+        let mut request = self.http.borrow().post(url).body(body);
         if let Some(token) = token {
             request = request.header(header::AUTHORIZATION, token);
         }
@@ -331,31 +355,6 @@ impl Client {
         if status.is_success() {
             return Ok(response);
         }
-        let why = format!("{base}: {}", complaint(&response.bytes().await?));
-        let is_final = status.is_client_error() && status != StatusCode::REQUEST_TIMEOUT;
-        Err(match is_final {
-            true => Error::Refused(why),
-            false => Error::Unreachable(why),
-        })
+        Err(Error::from_reply(base, status, &response.bytes().await?))
     }
-}
-
-impl From<reqwest::Error> for Error {
-    fn from(error: reqwest::Error) -> Self {
-        Self::Unreachable(describe(error))
-    }
-}
-
-fn complaint(body: &[u8]) -> String {
-    let json: Value = serde_json::from_slice(body).unwrap_or_default();
-    let message = json["message"]
-        .as_str()
-        .or(json["error"]["message"].as_str());
-    let text = || {
-        format!(
-            "{:?}",
-            String::from_utf8_lossy(&body[..body.len().min(200)])
-        )
-    };
-    message.map_or_else(text, Into::into)
 }

@@ -64,6 +64,7 @@ pub struct Header {
     pub revision: Revision,
 }
 
+/// The answer to a read.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Page {

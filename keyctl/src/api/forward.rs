@@ -14,7 +14,7 @@ use mcx_link::CallId;
 use serde::Deserialize;
 
 use super::calls::MAX_CALL_LEN;
-use super::{ServiceState, extract};
+use super::{ServiceState, extract, peer};
 use crate::cluster::{Node, PEER_HEADER};
 use crate::events::Actor;
 use crate::model::NodeName;
@@ -24,28 +24,32 @@ use crate::service::routing::{Access, Placement, Routable, Route, TEMPORARY_CAUS
 const MAX_PROBLEM_LEN: usize = 64 << 10;
 
 /// They tell of this node, and must answer whatever etcd does.
-const OWN_ROUTES: [&str; 6] = [
+const OWN_ROUTES: [&str; 7] = [
     "/v1/access",
     "/v1/status",
     "/v1/cluster",
     "/v1/drain",
     "/v1/events",
+    "/v1/log",
     "/openapi.json",
 ];
 
 pub async fn dispatch(
     service: ServiceState,
     params: Result<RawPathParams, RawPathParamsRejection>,
-    request: Request,
+    mut request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
+    let is_forwarded = request.headers().contains_key(PEER_HEADER);
+    if is_forwarded && let Some(node) = &service.node {
+        request = peer::redeem(node, request).await?;
+    }
     let path = request.uri().path();
     let node = match &service.node {
         Some(node) if !OWN_ROUTES.contains(&path) => node,
         _ => return Ok(next.run(request).await),
     };
     let access = access(request.method(), path);
-    let is_forwarded = request.headers().contains_key(PEER_HEADER);
     // The first parameter of these routes is the id of the call or the session.
     let id = match params {
         Ok(params) if path.starts_with("/v1/calls/") && !is_forwarded => {
@@ -58,7 +62,12 @@ pub async fn dispatch(
     };
     let Some(id) = id else {
         catch_up(node, access).await?;
-        return Ok(next.run(request).await);
+        let response = next.run(request).await;
+        // The node may have been cut off while the body was arriving.
+        if access == Access::UseKey && !node.fence.is_sure() {
+            catch_up(node, access).await?;
+        }
+        return Ok(response);
     };
     let (parts, body) = request.into_parts();
     let whole = Request::from_parts(parts.clone(), body);
@@ -156,11 +165,10 @@ impl Routable for ForwardedRequest<'_> {
             ..
         } = &self.parts;
         let path = uri.path_and_query().map_or("/", |path| path.as_str());
-        let request =
-            self.node
-                .peers
-                .request(target, method.clone(), path, extensions.get::<Actor>())?;
-        let request = request.headers(end_to_end(headers)).body(self.body.clone());
+        let peers = &self.node.peers;
+        let caller = extensions.get::<Actor>();
+        let request = peers.request(target, method.clone(), path, self.body.clone(), caller)?;
+        let request = request.headers(end_to_end(headers));
         let answer = async {
             let response = request.send().await?;
             let head = (response.status(), end_to_end(response.headers()));
@@ -169,7 +177,11 @@ impl Routable for ForwardedRequest<'_> {
         let ((status, headers), body) = answer.await.map_err(|e| anyhow::anyhow!(describe(e)))?;
         anyhow::ensure!(
             status != StatusCode::UNAUTHORIZED,
-            "it refuses our pass; are the clocks right?"
+            "it refuses our token; are the clocks right?"
+        );
+        anyhow::ensure!(
+            status != StatusCode::BAD_GATEWAY,
+            "it is not running, or waits for etcd"
         );
         let mut response = Response::new(Body::from(body));
         *response.status_mut() = status;

@@ -14,6 +14,7 @@ mod forward;
 mod issue;
 mod keys;
 mod listen;
+mod lobby;
 mod mikey;
 mod oidc;
 mod peer;
@@ -37,6 +38,7 @@ use utoipa_axum::routes;
 
 pub use self::auth::Token;
 pub use self::listen::Listener;
+pub use self::lobby::Entrance;
 use crate::plan::Put;
 use crate::problem::{Cause, Problem};
 use crate::service::{Service, Stored};

@@ -71,7 +71,7 @@ impl Node {
                     .cloned()
                     .unwrap_or_default();
                 if member.heartbeat.enforced >= revision
-                    || !(member.live || self.fence.has_vouched_for(name))
+                    || !(member.live || self.promises.covers(name))
                 {
                     return;
                 }

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use anyhow::Context;
 use mcx_etcd::Lines;
-use reqwest::Method;
 use tokio::time::{sleep, timeout};
 
 use super::{BEAT, Node, routes};
@@ -63,11 +62,7 @@ impl EventCollector {
         name: &str,
         last: &mut u64,
     ) -> anyhow::Result<std::convert::Infallible> {
-        let request = self
-            .node
-            .peers
-            .request(name, Method::POST, routes::EVENTS, ())?
-            .json(last);
+        let request = self.node.peers.query(name, routes::EVENTS, last)?;
         let response = timeout(SILENCE, request.send())
             .await??
             .error_for_status()?;

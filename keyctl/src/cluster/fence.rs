@@ -3,18 +3,18 @@
 //! Each renewal of the lease moves that deadline on. So does the agreement of all other nodes
 //! that etcd is down; see [`super::outage`].
 
-use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use mcx_link::Request;
+use mcx_link::{Reply, Request};
 use rustix::time::{ClockId, clock_gettime};
+use tokio::runtime;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
 use super::lease::Lease;
 use super::{BEAT, SyncProgress};
-use crate::model::NodeName;
 use crate::relay::Connection;
 
 /// For clocks that run at different rates, and packets that are on their way out.
@@ -30,6 +30,8 @@ pub struct Fence {
     state: Mutex<LeaseState>,
     deadline_moved: Notify,
     progress: watch::Receiver<SyncProgress>,
+    found_calls: Arc<AtomicBool>,
+    runtime: runtime::Handle,
 }
 
 #[derive(Default)]
@@ -40,9 +42,33 @@ struct LeaseState {
     draining: bool,
     /// A reading of [`monotonic`].
     serve_until: Duration,
+    /// The same, but for the time that the node has given itself under `cluster.serve_alone`.
+    sure_until: Duration,
+    /// The relay has a deadline from the sidecar before this one, which is not to be taken back.
+    inherits_deadline: bool,
     relay_heard: Option<Instant>,
-    /// Until when other nodes may be serving on our word.
-    promises: HashMap<NodeName, Instant>,
+}
+
+/// On whose word the relay goes on.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Authority {
+    /// That of etcd, or of all other nodes.
+    Cluster,
+    /// The node's own, under `cluster.serve_alone`.
+    Own,
+}
+
+impl LeaseState {
+    fn may_join(&self) -> bool {
+        self.resigned.is_none_or(|at| at.elapsed() >= REJOIN_PAUSE)
+    }
+
+    fn extend(&mut self, end: Duration, authority: Authority) {
+        self.serve_until = self.serve_until.max(end - MARGIN);
+        if authority == Authority::Cluster {
+            self.sure_until = self.sure_until.max(end - MARGIN);
+        }
+    }
 }
 
 /// The clock that the relay keeps its deadline by.
@@ -56,6 +82,8 @@ impl Fence {
             state: Mutex::default(),
             deadline_moved: Notify::new(),
             progress,
+            found_calls: Arc::default(),
+            runtime: runtime::Handle::current(),
         }
     }
 
@@ -95,9 +123,7 @@ impl Fence {
     }
 
     pub(super) fn may_join(&self) -> bool {
-        self.state()
-            .resigned
-            .is_none_or(|at| at.elapsed() >= REJOIN_PAUSE)
+        self.state().may_join()
     }
 
     /// The latest connection to the relay, which may have ended.
@@ -132,63 +158,88 @@ impl Fence {
                 .is_some_and(|relay| relay.has_hung_up())
     }
 
-    /// Promises to take no calls of `other` for `length`, if `agrees` says so. It is asked under
-    /// the lock, so that no takeover can come between the decision and the promise.
-    pub(super) fn vouch_if(
-        &self,
-        other: &NodeName,
-        length: Duration,
-        agrees: impl FnOnce() -> bool,
-    ) -> bool {
-        let mut state = self.state();
-        let agreed = agrees();
-        if agreed {
-            state
-                .promises
-                .insert(other.clone(), Instant::now() + length);
-        }
-        agreed
-    }
-
     /// Whether the relay's deadline still lies ahead.
     pub fn is_serving(&self) -> bool {
         self.state().serve_until > monotonic()
     }
 
+    /// Whether it is certain that no call has moved from here, and that no key has been revoked,
+    /// without this node's knowing.
+    pub fn is_sure(&self) -> bool {
+        self.state().sure_until > monotonic()
+    }
+
     /// Gives a relay its deadline, before it gets any call.
     pub fn attach(&self, relay: &Arc<Connection>) {
+        let load = relay.request(Request::Load);
+        let found_calls = self.found_calls.clone();
+        self.runtime.spawn(async move {
+            if matches!(load.await, Ok(Ok(Reply::Load(load))) if load.calls > 0) {
+                found_calls.store(true, Ordering::Relaxed);
+            }
+        });
+        self.set_relay(relay, false);
+    }
+
+    /// As [`Self::attach`], but the relay keeps the deadline that it has until there is a new one.
+    pub(super) fn attach_gently(&self, relay: &Arc<Connection>) {
+        self.set_relay(relay, true);
+    }
+
+    fn set_relay(&self, relay: &Arc<Connection>, inherits_deadline: bool) {
         let mut state = self.state();
         state.relay = Some(relay.clone());
         state.draining = false;
+        state.inherits_deadline = inherits_deadline;
         drop(state);
         drop(self.send_deadline());
         self.deadline_moved.notify_one();
     }
 
-    /// Whether this node has promised to leave the calls of `other` alone, though its lease has
-    /// ended.
-    pub fn has_vouched_for(&self, other: &NodeName) -> bool {
-        let until = self.state().promises.get(other).copied();
-        until.is_some_and(|until| until > Instant::now())
+    /// Whether a relay already had calls when this sidecar connected to it.
+    pub(super) fn has_found_calls(&self) -> bool {
+        self.found_calls.load(Ordering::Relaxed)
     }
 
-    /// Lets the relay serve for the length of lease `id`, counted from `since`.
-    pub(super) fn serve_on(&self, id: u64, since: Duration) {
+    /// The lease, once the relay has in force all that happened before it began.
+    pub(super) fn lease_in_force(&self) -> Option<Lease> {
+        let enforced = self.progress.borrow().enforced;
+        self.lease().filter(|lease| enforced >= lease.serves_from)
+    }
+
+    /// Lets the relay serve until shortly before `end`, if lease `id` is the one in force.
+    pub(super) fn serve_on(&self, id: u64, end: Duration) {
         let enforced = self.progress.borrow().enforced;
         let mut state = self.state();
         if let Some(lease) = state.lease
             && lease.id == id
             && enforced >= lease.serves_from
         {
-            state.serve_until = state.serve_until.max(since + lease.length - MARGIN);
+            state.extend(end, Authority::Cluster);
             self.deadline_moved.notify_one();
         }
+    }
+
+    /// Lets the relay serve until shortly before `end`, unless the node has resigned.
+    pub(super) fn serve_without_etcd(&self, end: Duration, authority: Authority) {
+        let mut state = self.state();
+        if state.may_join() {
+            state.extend(end, authority);
+            self.deadline_moved.notify_one();
+        }
+    }
+
+    /// Forgets the lease. The relay keeps the deadline that it has.
+    pub(super) fn forget_lease(&self) {
+        self.state().lease = None;
     }
 
     pub(super) fn stop_serving(&self) {
         let mut state = self.state();
         state.lease = None;
         state.serve_until = Duration::ZERO;
+        state.sure_until = Duration::ZERO;
+        state.inherits_deadline = false;
         self.deadline_moved.notify_one();
     }
 
@@ -196,9 +247,14 @@ impl Fence {
     pub(super) fn send_deadline(&self) -> impl Future<Output = bool> + use<> {
         // Under the lock, so that an older deadline cannot follow a newer one.
         let state = self.state();
-        let monotonic_ms = Some(state.serve_until.as_millis() as u64);
-        let send = |relay: &Arc<Connection>| relay.request(Request::ServeUntil { monotonic_ms });
-        let answer = state.relay.as_ref().map(send);
+        let request = if state.inherits_deadline && state.serve_until.is_zero() {
+            // This only shows that the relay answers.
+            Request::Load
+        } else {
+            let monotonic_ms = Some(state.serve_until.as_millis() as u64);
+            Request::ServeUntil { monotonic_ms }
+        };
+        let answer = state.relay.as_ref().map(|relay| relay.request(request));
         async move {
             match answer {
                 Some(answer) => matches!(answer.await, Ok(Ok(_))),

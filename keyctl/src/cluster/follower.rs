@@ -10,6 +10,7 @@ use mcx_link::CallId;
 
 use super::heartbeat::Report;
 use super::marks::PeerMarks;
+use super::refused::RefusedCalls;
 use super::store::{CommitError, CommitToken, Replica, Subject};
 use super::takeover::TakeoverSearch;
 use super::{Node, Roster, SyncProgress};
@@ -55,6 +56,7 @@ pub struct Follower {
     unconfirmed: HashMap<CommitToken, Vec<Event>>,
     search: TakeoverSearch,
     marks: PeerMarks,
+    pub refused: RefusedCalls,
 }
 
 impl Follower {
@@ -73,6 +75,7 @@ impl Follower {
             unconfirmed: HashMap::new(),
             search: TakeoverSearch::due_now(),
             marks: PeerMarks::default(),
+            refused: RefusedCalls::default(),
         };
         let prefix = node.store.layout.state();
         let scan = node.store.etcd.scan(&prefix, |entry| {
@@ -84,7 +87,9 @@ impl Follower {
                 .for_each(|write| drop(state.apply(write)));
             Ok(())
         });
-        let revision = scan.await.context("cannot read the store in etcd")?;
+        let scanned = scan.await.context("cannot read the store in etcd");
+        let revision = scanned.inspect_err(|error| node.membership.forget_after(error))?;
+        node.stand_in.leave();
         follower.replica.advance(revision);
         follower.replica.sweep().await;
         for (name, _) in follower
@@ -116,6 +121,7 @@ impl Follower {
             (Subject::Lease(name), Some(url)) => {
                 let member = self.roster.member(name);
                 member.live = true;
+                member.joined_at = event.entry.revision;
                 member.heartbeat.url = String::from_utf8_lossy(url).into();
                 Some(Event::NodeJoined { node: name.into() })
             }
@@ -128,7 +134,20 @@ impl Follower {
                 if *name != *self.node.name {
                     self.marks.on_report(name, &report);
                 }
-                self.roster.member(name).heartbeat = report.heartbeat;
+                let member = self.roster.member(name);
+                member.heartbeat = report.heartbeat;
+                // What is read at the start may be of any age.
+                let is_fresh = self.replica.applied() > 0;
+                if is_fresh && member.heartbeat.load.is_some() {
+                    member.heard = Some(Instant::now());
+                    if member.live {
+                        let is_starting = member.heartbeat.starting;
+                        self.node.cold_start.on_heard(name, is_starting);
+                    } else {
+                        // It may be serving on promises, and no further lease will end.
+                        self.marks.on_node_lost(name, member.heartbeat.untold_ms);
+                    }
+                }
                 None
             }
             (Subject::Heartbeat(name), None) => {
@@ -143,6 +162,7 @@ impl Follower {
         let member = self.roster.member(name);
         member.live = false;
         member.left = Some(Instant::now());
+        self.node.promises.give(name, member.time_left());
         self.marks.on_node_lost(name, member.heartbeat.untold_ms);
         self.search = TakeoverSearch::due_now();
     }

@@ -27,6 +27,10 @@ const MARK_LEN: usize = 20;
 const MARKS_PER_HEARTBEAT: usize = 50_000;
 const MAX_UNSENT_MARKS: usize = 1 << 20;
 
+/// The rules that nodes keep towards each other. Release 0.1.0 has 0. From 1 on, a node binds its
+/// tokens to their requests, and waits before it takes the calls of a lease that has ended early.
+pub const PROTOCOL: u32 = 1;
+
 /// What a node regularly writes to etcd about itself. Readers pass over fields that they do not
 /// know, and give missing ones their defaults.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -49,6 +53,10 @@ pub struct Heartbeat {
     pub features: Vec<String>,
     /// The same of its latest relay, once it has met one.
     pub relay_features: Option<Vec<String>>,
+    /// See [`PROTOCOL`].
+    pub protocol: u32,
+    /// The node takes the whole cluster to be starting, and waits for the others to return.
+    pub starting: bool,
 }
 
 impl Heartbeat {
@@ -135,10 +143,14 @@ pub struct HeartbeatWriter {
 
 impl HeartbeatWriter {
     pub fn new(node: Arc<Node>, history: History) -> Self {
+        // Until the relay is back, what the sidecar before this one knew of it still holds.
+        let before = node.roster.borrow().get(&node.name).cloned();
         let heartbeat = Heartbeat {
+            relay_features: before.and_then(|own| own.heartbeat.relay_features),
             url: node.url.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             features: features::of_this_sidecar(),
+            protocol: PROTOCOL,
             ..Heartbeat::default()
         };
         Self {
@@ -160,14 +172,16 @@ impl HeartbeatWriter {
                 self.heartbeat.untold_ms = lease.length.as_millis() as u64;
             }
             self.heartbeat.last_event = self.history.last_own();
+            self.heartbeat.starting = self.node.is_starting_cold();
             // A lease that is not ours, under our name, is that of another sidecar.
             let is_usurped = self.node.fence.lease().is_none()
                 && self.node.roster.borrow().is_live(&self.node.name);
-            if is_usurped || self.node.quorum.check().is_err() {
+            if is_usurped || self.node.quorum.check_reachable().is_err() {
                 continue;
             }
             let has_drained = self.node.fence.has_drained();
-            if has_drained || self.has_lost_address() {
+            // While etcd is full, no other node could take the calls.
+            if (has_drained || self.has_lost_address()) && !self.node.quorum.is_full() {
                 self.resign(has_drained).await;
             }
             let is_due = last.as_ref().is_none_or(|(before, at)| {

@@ -42,15 +42,18 @@ impl LeaseKeeper {
         let began = Instant::now();
         loop {
             beats.tick().await;
-            let held = etcd.run(&[Op::get(&key)]).await?;
-            let Some(held) = held.entries().next() else {
+            let Some(held) = etcd.get(&key).await? else {
+                self.node.fence.forget_lease();
                 return Ok(());
             };
             // We listen at this address, so whoever had it has gone.
             if held.value == self.node.url.as_bytes() {
                 let mut lease = Lease::new(held.lease, held.revision, self.node.lease_s.into());
                 // A relay that had caught up under this lease need not wait to be reconciled.
-                if self.last_enforced().await? >= held.revision {
+                let recalled = self.node.fence.lease_in_force();
+                if recalled.is_some_and(|recalled| recalled.id == held.lease)
+                    || self.last_enforced().await? >= held.revision
+                {
                     lease.serves_from = 0;
                 }
                 self.node.fence.set_lease(lease);
@@ -68,11 +71,9 @@ impl LeaseKeeper {
 
     /// What this node's latest heartbeat says that its relay had in force.
     async fn last_enforced(&self) -> anyhow::Result<Revision> {
-        let read = [Op::get(&self.node.store.layout.heartbeat(&self.node.name))];
-        let held = self.node.store.etcd.run(&read).await?;
-        let report = held
-            .entries()
-            .find_map(|entry| Report::open(&self.node.store, &self.node.name, &entry.value));
+        let Node { store, name, .. } = &*self.node;
+        let held = store.etcd.get(&store.layout.heartbeat(name)).await?;
+        let report = held.and_then(|entry| Report::open(store, name, &entry.value));
         Ok(report.map_or(0, |report| report.heartbeat.enforced))
     }
 
@@ -82,17 +83,18 @@ impl LeaseKeeper {
         loop {
             beats.tick().await;
             let fence = &self.node.fence;
-            let relay_answers = fence.relay_answers();
-            match fence.lease() {
-                Some(lease) if relay_answers => self.renew(lease).await,
-                None if relay_answers && fence.may_join() => {
-                    let why = self.join().await.err().map(|error| format!("{error:#}"));
-                    if let Some(why) = why.as_ref().filter(|why| **why != complaint) {
-                        tracing::warn!("cannot join the cluster: {why}");
-                    }
-                    complaint = why.unwrap_or_default();
+            if !fence.relay_answers() {
+                continue;
+            }
+            if let Some(lease) = fence.lease() {
+                self.renew(lease).await;
+            }
+            if fence.lease().is_none() && fence.may_join() {
+                let why = self.join().await.err().map(|error| format!("{error:#}"));
+                if let Some(why) = why.as_ref().filter(|why| **why != complaint) {
+                    tracing::warn!("cannot join the cluster: {why}");
                 }
-                _ => {}
+                complaint = why.unwrap_or_default();
             }
         }
     }
@@ -131,7 +133,12 @@ impl LeaseKeeper {
             return;
         }
         if renewed.seconds > 0 {
-            fence.serve_on(lease.id, sent);
+            fence.serve_on(lease.id, sent + Duration::from_secs(renewed.seconds));
+        } else if fence.is_sure() && self.node.roster.borrow().is_all_current() {
+            // Some versions of etcd end live leases after a stall. The other nodes notice that
+            // too, and leave this one's calls alone until the relay's deadline has passed.
+            tracing::warn!("etcd has ended the lease early; calls go on while this node rejoins");
+            fence.forget_lease();
         } else {
             tracing::error!("the lease has ended; the relay is silent until it has a new one");
             fence.stop_serving();
@@ -140,7 +147,7 @@ impl LeaseKeeper {
 }
 
 impl Lease {
-    fn new(id: u64, revision: Revision, seconds: u64) -> Self {
+    pub(super) fn new(id: u64, revision: Revision, seconds: u64) -> Self {
         Self {
             id,
             revision,

@@ -81,7 +81,7 @@ impl PeerMarks {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cluster::Heartbeat;
+    use crate::cluster::heartbeat::Heartbeat;
 
     #[test]
     fn only_sent_streams_skip_ahead_when_their_node_is_lost() {

@@ -4,16 +4,21 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use mcx_etcd::Revision;
 use mcx_link::{CallId, Load};
 use rand::seq::IndexedRandom;
 use sha2::{Digest, Sha256};
 
-use super::Heartbeat;
+use super::heartbeat::{Heartbeat, PROTOCOL};
 use crate::model::NodeName;
 use crate::problem::{Cause, Problem};
 
 /// How long a call waits for its floating address to turn up on a node.
 const ADDRESS_WAIT: Duration = Duration::from_secs(4);
+/// A node's last heartbeat may follow its last renewal by a beat, and take a while to arrive.
+const HEARTBEAT_LAG: Duration = Duration::from_millis(500);
+/// A node without a lease that has been silent for this long is taken to be switched off.
+const GONE_AFTER: Duration = Duration::from_secs(60);
 
 /// The nodes of the cluster, by name.
 #[derive(Clone, Default)]
@@ -26,10 +31,28 @@ pub struct Member {
     pub live: bool,
     /// When we saw that end.
     pub left: Option<Instant>,
+    /// The revision at which it got its latest lease.
+    pub joined_at: Revision,
+    /// When the watch last brought a heartbeat that showed its relay at work.
+    pub heard: Option<Instant>,
     pub heartbeat: Heartbeat,
 }
 
 impl Member {
+    /// How long its relay may go on serving if its lease ends now. That is no time at all if the
+    /// lease has run out, and up to a whole lease if etcd has ended it early.
+    pub fn time_left(&self) -> Duration {
+        let lease = Duration::from_millis(self.heartbeat.untold_ms);
+        match self.heard {
+            Some(heard) if heard.elapsed() + HEARTBEAT_LAG < lease => lease,
+            _ => Duration::ZERO,
+        }
+    }
+
+    pub fn holds(&self, address: Option<&IpAddr>) -> bool {
+        self.live && self.heartbeat.holds_address && self.address() == address
+    }
+
     fn address(&self) -> Option<&IpAddr> {
         self.heartbeat.advertised.first()
     }
@@ -37,10 +60,6 @@ impl Member {
     fn takes_calls(&self) -> bool {
         let has_room = |load: Load| !load.draining && load.free_calls > 0;
         self.live && self.heartbeat.load.is_some_and(has_room)
-    }
-
-    fn holds(&self, address: Option<&IpAddr>) -> bool {
-        self.live && self.heartbeat.holds_address && self.address() == address
     }
 
     /// By the time that its workers are busy, in steps of a fifth, and then by calls and legs.
@@ -74,6 +93,14 @@ impl Roster {
 
     pub fn is_live(&self, name: &str) -> bool {
         self.get(name).is_some_and(|member| member.live)
+    }
+
+    /// Whether every node that runs keeps this release's [`PROTOCOL`].
+    pub fn is_all_current(&self) -> bool {
+        self.all().all(|(_, member)| {
+            let runs = member.live || member.heard.is_some_and(|at| at.elapsed() < GONE_AFTER);
+            !runs || member.heartbeat.protocol >= PROTOCOL
+        })
     }
 
     /// Whether the address that `member` advertises is now on another node.
@@ -218,6 +245,19 @@ mod tests {
             nodes.choose_node(&["c".into()]).unwrap_err().cause,
             Cause::Limit
         );
+    }
+
+    #[test]
+    fn only_a_lease_that_ends_soon_after_a_heartbeat_has_ended_early() {
+        let lease = Duration::from_secs(60);
+        let mut member = Member::default();
+        member.heartbeat.untold_ms = lease.as_millis() as u64;
+        assert_eq!(member.time_left(), Duration::ZERO);
+        member.heard = Some(Instant::now());
+        assert_eq!(member.time_left(), lease);
+        // A node that resigns says so first.
+        member.heartbeat.untold_ms = 0;
+        assert_eq!(member.time_left(), Duration::ZERO);
     }
 
     #[test]

@@ -61,6 +61,7 @@ impl TakeoverSearch {
             .keys()
             .next()
             .is_some_and(|id| id.session().is_some());
+        let is_starting_cold = node.is_starting_cold();
         let mut pause = SEARCH_ANYWAY;
         for (id, call) in state.calls() {
             let owner = call.record.node().filter(|owner| **owner != node.name);
@@ -76,6 +77,13 @@ impl TakeoverSearch {
                 .location
                 .as_ref()
                 .and_then(|location| location.addresses.first());
+            // A call whose floating address is here loses nothing by moving.
+            let is_awaited = is_starting_cold
+                && roster.get(owner).is_some_and(|owner| owner.heard.is_none())
+                && !roster.get(&node.name).is_some_and(|own| own.holds(address));
+            if is_awaited {
+                continue;
+            }
             // A session joins only calls on its own node, so all of a node's go to the same one.
             let group = if has_sessions {
                 CallId::from(&**owner)
@@ -83,7 +91,7 @@ impl TakeoverSearch {
                 id.clone()
             };
             if roster.failover_target(&group, owner, address) == Some(&node.name)
-                && !node.fence.has_vouched_for(owner)
+                && !node.promises.covers(owner)
             {
                 let record = Arc::new(call.record.given_to(&node.name));
                 change.writes.push(Write::Call(id.clone(), Some(record)));

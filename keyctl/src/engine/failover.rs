@@ -11,6 +11,7 @@ use super::{Engine, deliver_to};
 use crate::cluster::{Follower, WatchUpdate};
 use crate::plan::{Change, groups};
 use crate::state::Write;
+use crate::trouble::Trouble;
 
 const RELOAD_PAUSE: Duration = Duration::from_secs(1);
 
@@ -50,7 +51,10 @@ impl Engine {
         if self.link.ready().is_some() && self.ledger.can_write() {
             self.take_over();
             self.save_locations();
+        }
+        if self.link.ready().is_some() {
             self.review_calls();
+            self.retry_refused();
         }
         let relay = self.link.ready().filter(|relay| relay.closed().is_none());
         if let Some(follower) = self.ledger.follower_mut() {
@@ -111,6 +115,21 @@ impl Engine {
         }
     }
 
+    /// Gives the relay again the calls that it has refused.
+    fn retry_refused(&mut self) {
+        let Some(follower) = self.ledger.follower_mut() else {
+            return;
+        };
+        let due = follower.refused.due();
+        let troubles = &self.metrics.troubles;
+        troubles.report(Trouble::CallsRefused, follower.refused.trouble());
+        if let Some(connection) = self.link.ready()
+            && !due.is_empty()
+        {
+            self.reconciler(&connection).repair(&[], due);
+        }
+    }
+
     /// Tries again to store the ports of calls for which that failed.
     fn save_locations(&mut self) {
         let mut change = Change::default();
@@ -128,7 +147,8 @@ impl Engine {
     fn review_calls(&mut self) {
         while let Some(id) = self.ledger.follower_mut().and_then(Follower::pop_review) {
             let change = groups::review_held(self.ledger.view(), &id).unwrap_or_default();
-            if self.run_internal(change).is_err() {
+            let has_to_wait = !change.writes.is_empty() && !self.ledger.can_write();
+            if has_to_wait || self.run_internal(change).is_err() {
                 if let Some(follower) = self.ledger.follower_mut() {
                     follower.note_reviews([id]);
                 }

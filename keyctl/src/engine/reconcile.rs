@@ -118,6 +118,7 @@ impl<'a> Reconciler<'a> {
 
     fn restore(&mut self, chains: &[KeyChainName], calls: BTreeSet<CallId>, whole: bool) {
         let mut change = Change::default();
+        let tried = calls.clone();
         if self.synchronise(chains, calls, whole, &mut change).is_err() {
             self.connection
                 .close("it did not confirm the reconciliation");
@@ -127,6 +128,9 @@ impl<'a> Reconciler<'a> {
             self.ledger.apply(write.clone());
         }
         let events = change.take_events();
+        if let Some(follower) = self.ledger.follower_mut() {
+            follower.refused.note(&tried, &events);
+        }
         self.ledger.store_locations(change);
         self.ledger.publish(&events);
     }

@@ -35,8 +35,8 @@ pub enum Access {
     Read,
     /// It goes to the call's relay, and changes no record.
     Command,
-    /// It uses a key. That is allowed only while this node may serve, since no revocation waits
-    /// for the node beyond that.
+    /// It uses a key. That is allowed only while the cluster lets this node serve, since no
+    /// revocation waits for the node beyond that.
     UseKey,
     /// It changes a record.
     Write,
@@ -71,7 +71,7 @@ pub trait Routable: Sync {
 pub async fn catch_up(node: &Node, access: Access) -> Result<(), Problem> {
     let works_without_quorum = || match access {
         Access::Read | Access::Command => true,
-        Access::UseKey => node.fence.is_serving(),
+        Access::UseKey => node.fence.is_sure(),
         Access::Write => false,
     };
     match node.quorum.catch_up().await {

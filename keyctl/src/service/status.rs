@@ -112,7 +112,7 @@ pub async fn metrics(service: &Service) -> String {
             .set(node.roster.borrow().live().count() as f64);
         metrics
             .cluster_quorum_lost
-            .set(u8::from(node.quorum.check().is_err()));
+            .set(u8::from(node.quorum.check_reachable().is_err()));
         metrics
             .cluster_fenced
             .set(u8::from(!node.fence.is_serving()));
@@ -150,7 +150,7 @@ pub fn check_ready(service: &Service) -> Result<(), Problem> {
 pub async fn backup(service: &Service) -> Result<Backup, Problem> {
     let failed = |error| Cause::Store.because(format_args!("cannot read the store: {error:#}"));
     if let Some(node) = &service.node {
-        node.quorum.check()?;
+        node.quorum.check_reachable()?;
         return node.store.backup().await.map_err(failed);
     }
     let backup = service.engine.with_store(move |store| {
@@ -209,7 +209,7 @@ pub fn cluster(service: &Service) -> Result<Cluster, Problem> {
     });
     Ok(Cluster {
         node: node.name.clone(),
-        quorum: node.quorum.check().is_ok(),
+        quorum: node.quorum.check_reachable().is_ok(),
         serving: node.fence.is_serving(),
         nodes: nodes.collect(),
     })

@@ -21,6 +21,12 @@ pub struct Cluster {
     pub lease_s: u32,
     #[serde(default)]
     pub serve_alone: bool,
+    #[serde(default = "default_return_wait")]
+    pub return_wait_s: u32,
+}
+
+fn default_return_wait() -> u32 {
+    20
 }
 
 /// The least that etcd gives with its default election timeout.
@@ -46,6 +52,10 @@ pub fn check(cluster: Option<&Cluster>, store: &Store) -> anyhow::Result<()> {
     ensure!(
         (1..=300).contains(&cluster.lease_s),
         "cluster.lease_s must be 1 to 300"
+    );
+    ensure!(
+        cluster.return_wait_s <= 3600,
+        "cluster.return_wait_s must be 0 to 3600"
     );
     ensure!(
         store.etcd_prefix.ends_with('/'),

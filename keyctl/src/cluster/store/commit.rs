@@ -32,7 +32,7 @@ pub enum CommitError {
     NoLease,
     /// The name of a record that no transaction can hold.
     TooLarge(String),
-    /// It was sent, and not answered.
+    /// It was sent, and etcd has not said whether it took effect.
     Unknown(String),
     Refused(String),
 }
@@ -45,10 +45,7 @@ impl fmt::Display for CommitError {
             Self::TooLarge(name) => {
                 write!(f, "{name} is over {MAX_BYTES} bytes, too long for etcd")
             }
-            Self::Unknown(why) => write!(
-                f,
-                "etcd lost its quorum, and may yet store the change: {why}"
-            ),
+            Self::Unknown(why) => write!(f, "the change may yet be stored: {why}"),
             Self::Refused(why) => write!(f, "nothing was changed: etcd refused: {why}"),
         }
     }
@@ -59,7 +56,9 @@ impl std::error::Error for CommitError {}
 impl From<mcx_etcd::Error> for CommitError {
     fn from(error: mcx_etcd::Error) -> Self {
         match error {
-            mcx_etcd::Error::Unreachable(why) => Self::Unknown(why),
+            mcx_etcd::Error::Unreachable(_) | mcx_etcd::Error::Full(_) => {
+                Self::Unknown(error.to_string())
+            }
             mcx_etcd::Error::Refused(why) => Self::Refused(why),
         }
     }

@@ -10,7 +10,9 @@ mod layout;
 mod replica;
 pub mod upkeep;
 
+use std::ops::Range;
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, bail, ensure};
 use reqwest::Url;
@@ -28,6 +30,8 @@ use mcx_etcd::{Entry, Guard, Op, Revision};
 
 const CLOSED: &str = "closed";
 const STARTS: &str = "starts";
+/// The numbers for starts that etcd cannot count. They lie above any that it will.
+const UNCOUNTED_STARTS: Range<u64> = 1 << 22..1 << 23;
 
 /// The cluster's store in etcd: the client, the layout of its keys, and the store key.
 pub struct ClusterStore {
@@ -35,7 +39,27 @@ pub struct ClusterStore {
     pub layout: Layout,
     key: StoreKey,
     /// When the check record was written. Closing the store writes it anew.
-    epoch: Revision,
+    epoch: AtomicU64,
+}
+
+/// How far etcd has come.
+pub struct Latest {
+    /// Of any write to etcd.
+    pub revision: Revision,
+    /// Of the latest change or new lease.
+    pub change: Revision,
+    /// No command has rewritten the store since it was opened.
+    pub is_in_epoch: bool,
+}
+
+fn newest<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> Revision {
+    let revisions = entries.into_iter().map(|entry| entry.revision);
+    revisions.max().unwrap_or(0)
+}
+
+fn key_file(settings: &settings::Store) -> anyhow::Result<&Path> {
+    let key_file = settings.key_file.as_deref();
+    key_file.context("store.etcd needs store.key_file")
 }
 
 fn closed_by(closed: &Entry) -> String {
@@ -49,27 +73,59 @@ fn closed_by(closed: &Entry) -> String {
 impl ClusterStore {
     /// Opens the store, or makes one if etcd has none.
     pub async fn open(settings: &settings::Store) -> anyhow::Result<Self> {
-        let store = Self::connect(settings).await?;
-        let read = [Op::get(&store.layout.header(CLOSED))];
-        if let Some(closed) = store.etcd.run(&read).await?.entries().next() {
-            bail!(closed_by(closed));
-        }
+        let store = Self::unchecked(settings).await?;
+        store.check_open(settings).await?;
         Ok(store)
     }
 
+    /// Needs etcd only if there is no key yet. No write succeeds before [`Self::check_open`].
+    pub async fn unchecked(settings: &settings::Store) -> anyhow::Result<Self> {
+        Self::unchecked_under(settings, key_file(settings)?).await
+    }
+
+    /// Makes the store if etcd has none. Fails if it is not ours, or a command has closed it.
+    pub async fn check_open(&self, settings: &settings::Store) -> anyhow::Result<()> {
+        self.check(key_file(settings)?).await?;
+        if let Some(closed) = self.etcd.get(&self.layout.header(CLOSED)).await? {
+            bail!(closed_by(&closed));
+        }
+        Ok(())
+    }
+
+    /// Fails as a sidecar's start would, but writes nothing and makes no file.
+    pub async fn probe(settings: &settings::Store) -> anyhow::Result<()> {
+        let layout = Layout(settings.etcd_prefix.clone());
+        let format = layout.header(FORMAT_RECORD);
+        if etcd_client(settings)?.get(&format).await?.is_some() {
+            // With a store in etcd, opening it only reads.
+            Self::open(settings).await?;
+        }
+        Ok(())
+    }
+
+    /// Reads the files of certificates again. Nothing changes if one of them is unusable.
+    pub fn reload_certificates(&self, settings: &settings::Store) -> anyhow::Result<()> {
+        self.etcd
+            .set_http(etcd_http(settings, self.etcd.members())?);
+        Ok(())
+    }
+
     async fn connect(settings: &settings::Store) -> anyhow::Result<Self> {
-        let key_file = settings.key_file.as_ref();
-        let key_file = key_file.context("store.etcd needs store.key_file")?;
-        Self::connect_under(settings, key_file).await
+        Self::connect_under(settings, key_file(settings)?).await
     }
 
     async fn connect_under(settings: &settings::Store, key_file: &Path) -> anyhow::Result<Self> {
+        let store = Self::unchecked_under(settings, key_file).await?;
+        store.check(key_file).await?;
+        Ok(store)
+    }
+
+    async fn unchecked_under(settings: &settings::Store, key_file: &Path) -> anyhow::Result<Self> {
         let etcd = etcd_client(settings)?;
         let layout = Layout(settings.etcd_prefix.clone());
         if !exists(key_file)? {
-            let format = etcd.run(&[Op::get(&layout.header(FORMAT_RECORD))]).await?;
             ensure!(
-                format.entries().count() == 0,
+                etcd.get(&layout.header(FORMAT_RECORD)).await?.is_none(),
                 "the store in etcd cannot be opened without its key, and {} is missing; copy it \
                  from another node",
                 key_file.display()
@@ -77,36 +133,39 @@ impl ClusterStore {
             files::create_secret(key_file)?;
             tracing::info!(file = ?key_file, "made a store key; copy it to the other nodes");
         }
-        let key = StoreKey::read(key_file)?;
-        let mut store = Self {
+        Ok(Self {
             etcd,
             layout,
-            key,
-            epoch: 0,
-        };
-        let checked = store.check(key_file).await;
-        store.epoch = checked.context("cannot use the store in etcd")?;
-        Ok(store)
+            key: StoreKey::read(key_file)?,
+            epoch: AtomicU64::new(0),
+        })
+    }
+
+    async fn check(&self, key_file: &Path) -> anyhow::Result<()> {
+        let checked = self.check_header(key_file).await;
+        let epoch = checked.context("cannot use the store in etcd")?;
+        self.epoch.store(epoch, Ordering::Relaxed);
+        Ok(())
     }
 
     /// Writes the header if there is none, and checks the one that there is. Gives the epoch.
-    async fn check(&self, key_file: &Path) -> anyhow::Result<Revision> {
+    async fn check_header(&self, key_file: &Path) -> anyhow::Result<Revision> {
         let [format, check] = [FORMAT_RECORD, CHECK_RECORD].map(|name| self.layout.header(name));
-        let guards = [Guard::absent(&format), Guard::absent(&check)];
-        let write = [
-            Op::put(&format, &FORMAT.to_be_bytes()),
-            self.put_check(&self.key, &new_lineage()),
-        ];
-        let read = [Op::get(&format), Op::get(&check)];
-        let outcome = self.etcd.transact(&guards, &write, &read).await?;
-        if outcome.succeeded {
-            return Ok(outcome.header.revision);
+        // A full etcd refuses a transaction that could write, even if it would not.
+        if self.etcd.get(&format).await?.is_none() {
+            let guards = [Guard::absent(&format), Guard::absent(&check)];
+            let write = [
+                Op::put(&format, &FORMAT.to_be_bytes()),
+                self.put_check(&self.key, &new_lineage()),
+            ];
+            self.etcd.transact(&guards, &write, &[]).await?;
         }
-        let find = |key| outcome.entries().find(|entry| entry.key == key);
-        let [format, check] = [format, check].map(find);
-        let value = |entry: Option<&Entry>| entry.map(|entry| entry.value.clone());
+        let format = self.etcd.get(&format).await?;
+        let check = self.etcd.get(&check).await?;
+        let epoch = check.as_ref().map_or(0, |check| check.revision);
+        let value = |entry: Option<Entry>| entry.map(|entry| entry.value);
         check_header(value(format), value(check), &self.key, key_file)?;
-        Ok(check.map_or(0, |check| check.revision))
+        Ok(epoch)
     }
 
     fn put_check(&self, key: &StoreKey, lineage: &[u8]) -> Op {
@@ -116,14 +175,41 @@ impl ClusterStore {
 
     /// Holds until the store is closed. Every write of a record or reservation depends on it.
     pub fn in_epoch(&self) -> Guard {
-        Guard::written_at(&self.layout.header(CHECK_RECORD), self.epoch)
+        let epoch = self.epoch.load(Ordering::Relaxed);
+        Guard::written_at(&self.layout.header(CHECK_RECORD), epoch)
     }
 
-    /// A number that no sidecar of the cluster has had.
+    /// Reads how far etcd has come, through its leader.
+    pub async fn latest(&self) -> Result<Latest, mcx_etcd::Error> {
+        let heads = self.layout.heads();
+        let read = [Op::get_all(&heads)];
+        match self.etcd.transact(&[self.in_epoch()], &read, &[]).await {
+            Ok(outcome) => Ok(Latest {
+                revision: outcome.header.revision,
+                change: newest(outcome.entries()),
+                is_in_epoch: outcome.succeeded,
+            }),
+            // Some versions then refuse even a transaction that only reads.
+            Err(mcx_etcd::Error::Full(_)) => {
+                let page = self.etcd.get_all(&heads).await?;
+                let check = self.etcd.get(&self.layout.header(CHECK_RECORD)).await?;
+                Ok(Latest {
+                    revision: page.header.revision,
+                    change: newest(&page.entries),
+                    is_in_epoch: newest(&check) == self.epoch.load(Ordering::Relaxed),
+                })
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// A number that no sidecar of the cluster has had. While etcd is full it is a random one.
     pub async fn count_start(&self) -> Result<u64, mcx_etcd::Error> {
         let key = self.layout.header(STARTS);
-        let outcome = self.etcd.run(&[Op::put(&key, &[]), Op::get(&key)]).await?;
-        Ok(outcome.entries().map(|entry| entry.version).sum())
+        match self.etcd.run(&[Op::put(&key, &[]), Op::get(&key)]).await {
+            Err(mcx_etcd::Error::Full(_)) => Ok(rand::random_range(UNCOUNTED_STARTS)),
+            outcome => Ok(outcome?.entries().map(|entry| entry.version).sum()),
+        }
     }
 
     /// Only those who have the store key can read or write what is sealed. It opens only for
@@ -147,6 +233,11 @@ fn etcd_client(settings: &settings::Store) -> anyhow::Result<mcx_etcd::Client> {
         )),
         _ => None,
     };
+    let http = etcd_http(settings, &members)?;
+    Ok(mcx_etcd::Client::new(http, members, login))
+}
+
+fn etcd_http(settings: &settings::Store, members: &[Url]) -> anyhow::Result<reqwest::Client> {
     let certificate = match (&settings.etcd_certificate_file, &settings.etcd_key_file) {
         (Some(chain_file), Some(key_file)) => Some(ClientCertificate {
             chain_file,
@@ -155,6 +246,5 @@ fn etcd_client(settings: &settings::Store) -> anyhow::Result<mcx_etcd::Client> {
         _ => None,
     };
     let tls = members.iter().any(|url| url.scheme() == "https");
-    let http = http_client(tls, settings.etcd_ca_file.iter(), certificate)?;
-    Ok(mcx_etcd::Client::new(http, members, login))
+    http_client(tls, settings.etcd_ca_file.iter(), certificate)
 }
