@@ -3,6 +3,7 @@
 mod doctor;
 mod init;
 mod logging;
+mod radio;
 mod relay;
 
 use std::io::{self, Write};
@@ -32,6 +33,9 @@ enum Command {
     /// Run the sidecar that holds the keys, or talk to it
     #[command(subcommand)]
     Keyctl(mcx_cli::Command),
+    /// Take part in a call as one radio, or write its MIKEY messages
+    #[command(subcommand)]
+    Radio(radio::Command),
     /// Simulate clients against a deployment, and measure it
     Loadgen(mcx_loadgen::Args),
     /// Check the settings, the host and the keys, and say what to change
@@ -61,6 +65,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Demo(args) => mcx_loadgen::demo(args),
         Command::Relay(args) => relay::run(&args),
         Command::Keyctl(command) => mcx_cli::run(command),
+        Command::Radio(command) => radio::run(command),
         Command::Loadgen(args) => mcx_loadgen::run(args),
         Command::Init(args) => init::run(&args),
         Command::Doctor(args) => doctor::run(args),

@@ -1,4 +1,4 @@
-//! `mcx loadgen` and `mcx demo`, and their parts for tests and benchmarks.
+//! `mcx loadgen`, `mcx radio` and `mcx demo`, and their parts for tests and benchmarks.
 //!
 //! [`lab`] stands in for the network around a relay. [`traffic`] is the clients' packet engine,
 //! which knows nothing of the API and so can drive other relays too. [`scenario`] joins the two.
@@ -9,6 +9,7 @@ mod demo;
 pub mod interrupt;
 pub mod lab;
 mod protection;
+pub mod radio;
 pub mod scenario;
 mod services;
 mod speech;

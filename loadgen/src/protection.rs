@@ -114,7 +114,7 @@ impl MediaKey {
     }
 }
 
-/// The SRTCP key that follows from a client-server key (CSK).
+/// The SRTCP key that follows from a client-server key (CSK), or from a gateway's key.
 pub(crate) struct FloorKey {
     key: SrtcpKey,
     mki: Mki,
@@ -186,7 +186,9 @@ impl FloorContext {
     /// Decrypts `packet` in place and returns the length of the RTCP, or says what is wrong with it.
     pub fn unprotect(&mut self, packet: &mut [u8]) -> Result<usize, &'static str> {
         const WRONG_KEY: &str = "is not encrypted under the member's CSK";
-        let fields = SrtcpFields::parse(packet, Suite::Aes128Gcm, 4).map_err(|_| WRONG_KEY)?;
+        let mki_len = self.sends_under.as_bytes().len();
+        let fields =
+            SrtcpFields::parse(packet, Suite::Aes128Gcm, mki_len).map_err(|_| WRONG_KEY)?;
         let ssrc = Ssrc::of_rtcp(packet).map_err(|_| WRONG_KEY)?;
         let key = (self.keys.iter().rev())
             .find(|key| key.mki == fields.mki && fields.encrypted)

@@ -33,6 +33,7 @@ mod owners;
 mod package;
 mod packets;
 mod phones;
+mod radio;
 mod readiness;
 mod released;
 mod schemathesis;

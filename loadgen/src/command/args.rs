@@ -196,7 +196,7 @@ fn within(text: &str, range: RangeInclusive<f64>) -> Result<f64, String> {
     number.ok_or_else(|| format!("must be a number from {} to {}", range.start(), range.end()))
 }
 
-fn seconds(text: &str) -> Result<Duration, String> {
+pub fn seconds(text: &str) -> Result<Duration, String> {
     within(text, 0.05..=MONTH).map(Duration::from_secs_f64)
 }
 

@@ -12,7 +12,9 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 pub use self::args::Args;
+pub(crate) use self::args::seconds;
 use self::args::{Command, Common, Tolerance};
+pub(crate) use self::target::address_towards;
 use crate::capacity::Search;
 use crate::interrupt;
 use crate::scenario::{CALLS_INSPECTED, Outcome, Scenario};

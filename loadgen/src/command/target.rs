@@ -86,7 +86,9 @@ pub fn reach(target: &Target, calls: usize) -> Result<Reached> {
     );
     let client_ip = match target.bind {
         Some(ip) => ip,
-        None => address_towards(&url).context("cannot choose the clients' address; give --bind")?,
+        None => {
+            address_towards_api(&url).context("cannot choose the clients' address; give --bind")?
+        }
     };
     ensure!(
         !client_ip.is_unspecified(),
@@ -114,13 +116,18 @@ fn url_in(settings: &Path) -> Result<String> {
     Ok(format!("http://{}", listen.with_context(missing)?))
 }
 
-/// Connecting a UDP socket consults the routing table, and sends nothing.
-fn address_towards(url: &str) -> Result<IpAddr> {
+fn address_towards_api(url: &str) -> Result<IpAddr> {
     let hosts = Url::parse(url)?.socket_addrs(|| None)?;
     let host = hosts
         .iter()
         .min_by_key(|host| host.is_ipv6())
         .context("it has no address")?;
+    address_towards(*host)
+}
+
+/// Our address on the way to `host`. Connecting a UDP socket consults the routing table, and sends
+/// nothing.
+pub fn address_towards(host: SocketAddr) -> Result<IpAddr> {
     let any: IpAddr = match host {
         SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
         SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),

@@ -14,8 +14,8 @@ use crate::lab::{Deployment, Key, Radio};
 use crate::text::time;
 
 pub const CALL: &str = "incident";
-const FIRE: &str = "sip:fire@example.org";
-const POLICE: &str = "sip:police@example.org";
+pub const FIRE: &str = "sip:fire@example.org";
+pub const POLICE: &str = "sip:police@example.org";
 const RTP_HEADER: usize = 12;
 
 pub struct Incident {
@@ -226,22 +226,6 @@ impl Incident {
         self.ladder.signal(Kind::Release, normal, floor)?;
         self.ladder.expect(Kind::Idle)?;
         narrator.fact("ladder-2 lets go, and the floor is idle")
-    }
-
-    /// One burst from each radio. Nothing is checked, since the user may be changing the call.
-    pub fn chatter(&mut self) -> Result<()> {
-        for radio in [&mut self.engine, &mut self.ladder, &mut self.patrol] {
-            radio.signal(Kind::Request, Indicator::NORMAL, self.floor)?;
-            interrupt::sleep(Duration::from_millis(100))?;
-            for _ in 0..150 {
-                let packet = radio.speech(&[0; crate::speech::USUAL_PAYLOAD]);
-                radio.send(&packet, self.rtp)?;
-                interrupt::sleep(Duration::from_millis(20))?;
-            }
-            radio.signal(Kind::Release, Indicator::NORMAL, self.floor)?;
-            interrupt::sleep(Duration::from_secs(1))?;
-        }
-        Ok(())
     }
 
     fn both_hear_engine(&self, words: &str) -> Result<()> {

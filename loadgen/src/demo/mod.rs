@@ -2,6 +2,9 @@
 
 mod incident;
 mod narrator;
+mod script;
+mod shift;
+mod speaker;
 
 use std::net::Ipv4Addr;
 use std::path::Path;
@@ -11,9 +14,10 @@ use anyhow::{Result, ensure};
 
 use self::incident::{CALL, Incident};
 use self::narrator::Narrator;
+use self::shift::Shift;
 use crate::command::summary;
 use crate::interrupt;
-use crate::lab::{Deployment, Launch, TOKEN_FILE};
+use crate::lab::{Deployment, KEYCTL_FILE, Launch, TOKEN_FILE};
 use crate::scenario::{Calls, Churn, Keying, Scenario};
 use crate::text::{count, quoted, say, time};
 use crate::traffic::Load;
@@ -21,7 +25,7 @@ use crate::traffic::Load;
 /// Run a secured group call on this host, explained as it goes
 #[derive(Debug, clap::Args)]
 pub struct DemoArgs {
-    /// Keep everything running afterwards, until Ctrl-C, and print commands to try
+    /// Keep an incident going afterwards, until Ctrl-C, and print the web console's address
     #[arg(long)]
     stay: bool,
 }
@@ -41,7 +45,7 @@ pub fn demo(args: DemoArgs) -> Result<()> {
     say!("\nStopped both processes and removed their folder.");
     if result.is_ok() && !args.stay {
         say!(
-            "Next: `mcx demo --stay` to try the API, or `mcx loadgen capacity` to find the limit."
+            "Next: `mcx demo --stay` for the web console, or `mcx loadgen capacity` to find the limit."
         );
     }
     result
@@ -62,11 +66,13 @@ fn show(
     if !stay {
         return Ok(());
     }
-    suggest(deployment, narrator, binary)?;
     let mut chatter = || -> Result<()> {
+        let mut shift = Shift::start(deployment)?;
+        suggest(deployment, narrator, binary)?;
         loop {
             deployment.check_running()?;
-            incident.chatter()?;
+            shift.check()?;
+            interrupt::sleep(Duration::from_millis(200))?;
         }
     };
     // Ctrl-C is how this part is meant to end.
@@ -156,20 +162,31 @@ fn measure(deployment: &Deployment, narrator: &mut Narrator) -> Result<()> {
 fn suggest(deployment: &Deployment, narrator: &mut Narrator, binary: &Path) -> Result<()> {
     let api = deployment.api().url();
     let folder = deployment.folder();
+    let token_file = folder.join(TOKEN_FILE);
+    let token = std::fs::read_to_string(&token_file)?;
     narrator.chapter("Your turn")?;
-    narrator.aside("The three radios go on talking in turn until Ctrl-C. In another terminal:\n");
+    narrator.aside("Three calls go on until Ctrl-C. Watch them in the console:\n");
+    say!("     {api}/console/#token={}", token.trim());
+    narrator.aside("\nIn another terminal, listen, talk, or try the API:\n");
+    let mcx = quoted(binary);
+    let settings = quoted(&folder.join(KEYCTL_FILE));
+    let radio = format!("{mcx} radio join {CALL} --config {settings}");
     let commands = [
+        format!("{radio} --hear heard.wav --seconds 20"),
+        format!("{radio} --play heard.wav --priority 9"),
         format!(
             "auth=\"Authorization: Bearer $(cat {})\"",
-            quoted(&folder.join(TOKEN_FILE))
+            quoted(&token_file)
         ),
         format!("curl -H \"$auth\" {api}/v1/calls/{CALL}"),
-        format!("curl -H \"$auth\" {api}/v1/keys"),
         format!("curl -H \"$auth\" -N {api}/v1/events"),
         format!("curl {}/metrics", deployment.relay_url()),
-        format!("{} loadgen run --lab {}", quoted(binary), quoted(folder)),
+        format!("{mcx} loadgen run --lab {}", quoted(folder)),
     ];
     commands.iter().for_each(|command| say!("     {command}"));
+    if !speaker::can_speak() {
+        narrator.aside("\nThe radios hum their words. With espeak-ng installed, they speak them.");
+    }
     narrator.aside(&format!("\nSettings and logs are in {}.", folder.display()));
     Ok(())
 }

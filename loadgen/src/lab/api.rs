@@ -60,11 +60,16 @@ impl Api {
             // Plain HTTP must work on a host without any system certificates.
             builder = builder.tls_certs_only([]);
         }
-        Ok(Self {
-            client: builder.build()?,
+        Ok(Self::with_client(builder.build()?, url, token))
+    }
+
+    /// For a caller that has set up HTTP and TLS by itself.
+    pub fn with_client(client: Client, url: &str, token: &str) -> Self {
+        Self {
+            client,
             url: url.trim_end_matches('/').into(),
             token: Zeroizing::new(token.into()),
-        })
+        }
     }
 
     pub fn url(&self) -> &str {
@@ -80,6 +85,15 @@ impl Api {
     /// Like the following methods, this fails unless the status is 2xx, and quotes the reason.
     pub fn get(&self, path: &str) -> Result<Value> {
         self.exchange(self.request(Method::GET, path))?.success()
+    }
+
+    /// As [`get`](Self::get), but `None` if the thing is not there.
+    pub(crate) fn find(&self, path: &str) -> Result<Option<Value>> {
+        let reply = self.exchange(self.request(Method::GET, path))?;
+        if reply.status == StatusCode::NOT_FOUND {
+            return Ok(None);
+        }
+        reply.success().map(Some)
     }
 
     pub fn put(&self, path: &str, body: &Value) -> Result<Value> {
