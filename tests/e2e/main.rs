@@ -6,6 +6,7 @@ mod addresses;
 mod arrival;
 mod clock;
 mod cluster;
+mod console;
 mod crashes;
 mod diagnosis;
 mod disks;

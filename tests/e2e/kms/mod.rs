@@ -9,6 +9,6 @@ mod keys;
     reason = "shared with the tests of mcx-identity"
 )]
 #[path = "../../../crates/identity/tests/identity/mock/mod.rs"]
-mod mock;
+pub mod mock;
 mod site;
 mod tokens;
