@@ -8,8 +8,8 @@ use std::time::Duration;
 use crate::datagram::{Datagram, Skip};
 use crate::file::{self, Frame, Writer};
 use crate::report::{FloorEntry, Kind, Time};
-use crate::stream::{Content, Stream, StreamId};
-use crate::trial::KeyFinder;
+use crate::stream::{Content, Origin, Stream, StreamId};
+use crate::trial::{Hint, KeyFinder};
 use crate::{Error, Keys, Report, timeline};
 
 pub(crate) const MAX_STREAMS: usize = 100_000;
@@ -52,6 +52,7 @@ pub fn explain_with_speech(
     let mut analysis = Analysis {
         finder: KeyFinder::new(keys),
         streams: HashMap::new(),
+        hints: HashMap::new(),
         report: Report::default(),
     };
     analysis.report.damage = file::read(capture, |frame| {
@@ -77,6 +78,8 @@ pub fn explain_with_speech(
 struct Analysis {
     finder: KeyFinder,
     streams: HashMap<StreamId, Stream>,
+    /// Spares each copy of a stream a search of its own.
+    hints: HashMap<Origin, Hint>,
     report: Report,
 }
 
@@ -100,7 +103,10 @@ impl Analysis {
             .streams
             .entry(id)
             .or_insert_with(|| Stream::new(self.report.frames, frame.time));
-        let content = stream.receive(id.kind, &datagram, frame.time, &mut self.finder);
+        let hint = self.hints.get(&id.origin()).copied();
+        let content = stream.receive(id.kind, &datagram, frame.time, &mut self.finder, hint);
+        self.hints
+            .extend(stream.hint().map(|hint| (id.origin(), hint)));
         match &content {
             Content::Decrypted(plain) if id.kind == Kind::Rtcp => {
                 self.read_control(id, frame, plain, true)
@@ -167,7 +173,10 @@ impl Analysis {
     fn finish(mut self) -> Report {
         for (&id, stream) in &self.streams {
             if stream.is_stray() {
-                self.report.skipped.lone_packets += 1;
+                match stream.packets() {
+                    1 => self.report.skipped.lone_packets += 1,
+                    packets => self.report.skipped.not_rtp += packets,
+                }
             } else {
                 self.report
                     .streams

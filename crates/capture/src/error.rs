@@ -8,7 +8,7 @@ use std::io;
 pub enum Error {
     #[error("it is neither a pcap nor a pcapng file")]
     NotACapture,
-    #[error("it is compressed; unpack it first")]
+    #[error("it is compressed, and damaged or not by gzip, zstd or LZ4; unpack it first")]
     Compressed,
     #[error("its header cannot be read: {0}")]
     Header(String),

@@ -11,6 +11,7 @@ use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
 use pcap_file::pcapng::{PcapNgReader, PcapNgWriter};
 
 use crate::Error;
+use crate::compression::{peek, unpack};
 use crate::error::with_causes;
 
 /// Four times the largest snapshot length that libpcap uses.
@@ -31,25 +32,13 @@ type Damage = Option<String>;
 
 /// Gives each frame to `each`, up to the end of the file or the first damaged record.
 pub(crate) fn read(
-    mut input: impl Read,
+    input: impl Read,
     each: impl FnMut(Frame) -> Result<(), Error>,
 ) -> Result<Damage, Error> {
-    let mut magic = [0; 4];
-    input
-        .read_exact(&mut magic)
-        .map_err(|error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => Error::NotACapture,
-            _ => Error::Read(error),
-        })?;
-    let input = magic.chain(input);
-    match magic {
+    let (magic, input) = peek(unpack(input)?).map_err(Error::Read)?;
+    match magic[..] {
         [0x0a, 0x0d, 0x0d, 0x0a] => read_pcapng(input, each),
-        [0xa1, 0xb2, ..] | [.., 0xb2, 0xa1] => read_pcap(input, each),
-        // gzip, zstd, xz and LZ4.
-        [0x1f, 0x8b, ..]
-        | [0x28, 0xb5, 0x2f, 0xfd]
-        | [0xfd, b'7', b'z', b'X']
-        | [0x04, 0x22, 0x4d, 0x18] => Err(Error::Compressed),
+        [0xa1, 0xb2, _, _] | [_, _, 0xb2, 0xa1] => read_pcap(input, each),
         _ => Err(Error::NotACapture),
     }
 }

@@ -15,11 +15,14 @@
 #![forbid(unsafe_code)]
 
 mod analysis;
+mod compression;
+mod copies;
 mod datagram;
 mod error;
 mod file;
 mod key_file;
 mod keys;
+mod layers;
 mod reception;
 mod report;
 mod stream;

@@ -57,7 +57,7 @@ pub(crate) enum Kind {
 }
 
 /// What the report says about one stream.
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub(crate) struct StreamReport {
     pub kind: Kind,
     pub from: SocketAddr,
@@ -76,7 +76,7 @@ pub(crate) struct StreamReport {
 }
 
 /// A key and framing under which packets opened.
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
 pub(crate) struct Protection {
     #[serde(rename = "type")]
     pub key_type: Option<KeyType>,
@@ -96,7 +96,7 @@ pub(crate) struct Protection {
 }
 
 /// The loss, duplicates, reordering and jitter of an RTP stream.
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub(crate) struct Quality {
     pub payload_type: u8,
     pub lost: u64,
@@ -107,7 +107,7 @@ pub(crate) struct Quality {
 }
 
 /// One reason for which packets of a stream could not be decrypted, and how many it affects.
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub(crate) struct Problem {
     #[serde(flatten)]
     pub failure: Failure,
@@ -142,7 +142,7 @@ pub(crate) struct FloorEntry {
 }
 
 /// A floor or bearer message. Its text is the sender's to choose.
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Default, PartialEq, Serialize)]
 pub(crate) struct ControlMessage {
     pub message: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -12,10 +12,14 @@ use crate::datagram::Datagram;
 use crate::keys::Derivation;
 use crate::reception::Reception;
 use crate::report::{Failure, Kind, Problem, Protection, StreamReport, Time};
-use crate::trial::{KeyFinder, Opened, Recipe, Subject};
+use crate::trial::{Hint, KeyFinder, Opened, Recipe, Subject};
 
 /// The most keys, and the most reasons for failure, that are told apart in one stream.
 const MAX_LISTED: usize = 32;
+/// DNS, DHCP, NTP, NetBIOS, SNMP, IKE and syslog, a quarter of whose packets may begin as RTP does.
+const SERVICE_PORTS: [u16; 10] = [53, 67, 68, 123, 137, 138, 161, 162, 500, 514];
+/// The furthest that a sequence number may move from one packet to the next in a row of them.
+const MAX_STEP: u16 = 16;
 
 /// What tells one stream from another: its kind, its addresses and its SSRC.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -27,8 +31,20 @@ pub(crate) struct StreamId {
 }
 
 impl StreamId {
+    pub fn origin(self) -> Origin {
+        Origin {
+            kind: self.kind,
+            from: self.from,
+            ssrc: self.ssrc,
+        }
+    }
+
     /// `None` if the datagram looks like neither RTP nor RTCP.
     pub fn of(datagram: &Datagram) -> Option<Self> {
+        let ports = [datagram.from.port(), datagram.to.port()];
+        if ports.iter().any(|port| SERVICE_PORTS.contains(port)) {
+            return None;
+        }
         let (kind, ssrc) = match is_rtcp(datagram.payload) {
             true => (Kind::Rtcp, Ssrc::of_rtcp(datagram.payload).ok()?),
             false => (Kind::Rtp, RtpHeader::parse(datagram.payload).ok()?.ssrc),
@@ -40,6 +56,14 @@ impl StreamId {
             ssrc,
         })
     }
+}
+
+/// What the copies of a stream share, when a relay sends it to several receivers.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Origin {
+    pub kind: Kind,
+    pub from: SocketAddr,
+    pub ssrc: Ssrc,
 }
 
 /// What could be read of one packet.
@@ -63,6 +87,10 @@ pub(crate) struct Stream {
     last_index: Option<PacketIndex>,
     failures: BTreeMap<Failure, u64>,
     failures_in_a_row: u64,
+    /// The header of the last RTP packet.
+    last_header: Option<RtpHeader>,
+    /// Beyond its first bytes too, it has looked as RTP or RTCP does.
+    is_plausible: bool,
     trailer: Trailer,
     reception: Reception,
 }
@@ -93,8 +121,10 @@ impl Stream {
         datagram: &Datagram,
         time: Duration,
         finder: &mut KeyFinder,
+        hint: Option<Hint>,
     ) -> Content {
         let packet = datagram.payload;
+        self.is_plausible |= self.follows_protocol(kind, datagram);
         (self.packets, self.last) = (self.packets + 1, time);
         let is_clear =
             || kind == Kind::Rtcp && mcx_floor::packets(packet).all(|packet| packet.is_ok());
@@ -106,6 +136,7 @@ impl Stream {
                 packet,
                 last_recipe: self.last_recipe,
                 last_index: self.last_index,
+                hint,
                 search_widely: (self.failures_in_a_row + 1).is_power_of_two(),
             })
         };
@@ -135,6 +166,33 @@ impl Stream {
                 Content::Unreadable
             }
         }
+    }
+
+    /// RTP counts its packets (RFC 3550 A.1), and RTCP states a length that fits.
+    fn follows_protocol(&mut self, kind: Kind, datagram: &Datagram) -> bool {
+        let packet = datagram.payload;
+        if kind == Kind::Rtcp {
+            let words = usize::from(u16::from_be_bytes([packet[2], packet[3]]));
+            return datagram.cut || (words > 0 && 4 * (words + 1) <= packet.len());
+        }
+        let header = RtpHeader::parse(packet).ok();
+        let before = std::mem::replace(&mut self.last_header, header);
+        before.zip(header).is_some_and(|(before, header)| {
+            before.payload_type == header.payload_type
+                && (1..=MAX_STEP).contains(&header.seq.wrapping_sub(before.seq))
+        })
+    }
+
+    /// What opened the last packet that opened.
+    pub fn hint(&self) -> Option<Hint> {
+        Some(Hint {
+            recipe: self.last_recipe?,
+            index: self.last_index,
+        })
+    }
+
+    pub fn packets(&self) -> u64 {
+        self.packets
     }
 
     fn record_success(&mut self, opened: &Opened) {
@@ -182,9 +240,11 @@ impl Stream {
         keys.user_of(self.last_recipe?.derivation)
     }
 
-    /// One packet that nothing opens is more likely another protocol that looks like RTP.
+    /// Other protocols may begin as RTP does. A stream is taken for one of them if it names no key,
+    /// and is a single packet or does not behave as RTP or RTCP.
     pub fn is_stray(&self) -> bool {
-        self.packets == 1 && self.failures.contains_key(&Failure::NoKeyFits)
+        self.failures.get(&Failure::NoKeyFits) == Some(&self.packets)
+            && (self.packets == 1 || !self.is_plausible)
     }
 
     pub fn report(&self, id: StreamId, keys: &mut Keys) -> StreamReport {

@@ -1,24 +1,30 @@
 //! The report as text. Whatever came from the capture or the key file is escaped.
 
+use std::cmp::Reverse;
 use std::fmt::{self, Display, Formatter};
+use std::net::SocketAddr;
 
 use mcx_documents::printable;
 use mcx_keys::{CsId, KeyType};
 
 use crate::Report;
 use crate::analysis::{MAX_FLOOR_MESSAGES, MAX_STREAMS};
+use crate::copies::{self, Sum};
 use crate::report::{ControlMessage, Failure, Kind, Protection, Quality, StreamReport, Time};
+
+const MAX_NAMED_RECEIVERS: usize = 5;
 
 impl Display for Report {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         self.summary(f)?;
-        self.streams
-            .iter()
-            .try_for_each(|stream| self.stream(f, stream))?;
+        for copies in copies::streams(&self.streams) {
+            self.copies(f, &copies)?;
+        }
         if !self.floor.is_empty() {
             writeln!(f, "\nFloor control")?;
         }
-        for entry in &self.floor {
+        for copies in copies::messages(&self.floor) {
+            let entry = copies[0];
             let note = if entry.authenticated {
                 ""
             } else {
@@ -29,7 +35,7 @@ impl Display for Report {
                 "{:9.3} s  {} -> {}  {}{note}",
                 self.seconds(entry.time),
                 entry.from,
-                entry.to,
+                receivers(entry.to, copies.len()),
                 entry.said
             )?;
         }
@@ -85,8 +91,41 @@ impl Report {
         Ok(())
     }
 
-    fn stream(&self, f: &mut Formatter, stream: &StreamReport) -> fmt::Result {
-        let StreamReport { from, to, ssrc, .. } = stream;
+    /// One stream, or the sum of its copies with the receivers that have fared worst.
+    fn copies(&self, f: &mut Formatter, copies: &[&StreamReport]) -> fmt::Result {
+        let sum = Sum::of(copies);
+        self.stream(f, &sum.total, &receivers(sum.total.to, copies.len()))?;
+        if sum.under_other_keys > 0 {
+            writeln!(f, "  {} opened with other keys", sum.under_other_keys)?;
+        }
+        if sum.with_other_problems > 0 {
+            writeln!(
+                f,
+                "  {} did not open for other causes",
+                sum.with_other_problems
+            )?;
+        }
+        if copies.len() == 1 {
+            return Ok(());
+        }
+        let missed = |copy: &StreamReport| {
+            let lost = copy.quality.as_ref().map_or(0, |quality| quality.lost);
+            lost + copy.packets - copy.opened - copy.clear
+        };
+        let mut troubled = copies.to_vec();
+        troubled.retain(|copy| missed(copy) > 0);
+        troubled.sort_by_key(|copy| Reverse(missed(copy)));
+        for copy in troubled.iter().take(MAX_NAMED_RECEIVERS) {
+            writeln!(f, "  to {}: {} lost or not opened", copy.to, missed(copy))?;
+        }
+        match troubled.len().saturating_sub(MAX_NAMED_RECEIVERS) {
+            0 => Ok(()),
+            more => writeln!(f, "  and {more} more such receivers; --json lists each"),
+        }
+    }
+
+    fn stream(&self, f: &mut Formatter, stream: &StreamReport, to: &str) -> fmt::Result {
+        let StreamReport { from, ssrc, .. } = stream;
         let kind = if stream.kind == Kind::Rtp {
             "RTP"
         } else {
@@ -124,6 +163,13 @@ impl Report {
 
     fn seconds(&self, time: Time) -> f64 {
         time.0.as_secs_f64() - self.start.unwrap_or_default().0.as_secs_f64()
+    }
+}
+
+fn receivers(first: SocketAddr, copies: usize) -> String {
+    match copies {
+        1 => first.to_string(),
+        _ => format!("{copies} receivers"),
     }
 }
 

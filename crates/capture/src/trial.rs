@@ -1,8 +1,9 @@
 //! Finds the key and framing of a packet by trying them.
 //!
-//! What opened a stream's last packet comes first. Then come the keys that an MKI could name, with
-//! their usual crypto sessions, and the gateways' keys. A wide search adds other crypto sessions
-//! and other ROCs. A budget keeps the work in proportion to the size of the capture.
+//! What opened a stream's last packet comes first, and then what opened another copy of it. Then
+//! come the keys that an MKI could name, with their usual crypto sessions, and the gateways' keys.
+//! A wide search adds other crypto sessions and other ROCs. A budget keeps the work in proportion
+//! to the size of the capture.
 
 use mcx_keys::{CsId, KeyId};
 use mcx_srtp::{Framing, Mki, PacketIndex, SrtcpFields, SrtpFields, Suite};
@@ -39,6 +40,13 @@ pub(crate) struct Opened {
     pub encrypted: bool,
 }
 
+/// What has opened another copy of the same stream.
+#[derive(Clone, Copy)]
+pub(crate) struct Hint {
+    pub recipe: Recipe,
+    pub index: Option<PacketIndex>,
+}
+
 /// A packet, and what its stream's earlier packets suggest.
 #[derive(Clone, Copy)]
 pub(crate) struct Subject<'a> {
@@ -46,6 +54,7 @@ pub(crate) struct Subject<'a> {
     pub packet: &'a [u8],
     pub last_recipe: Option<Recipe>,
     pub last_index: Option<PacketIndex>,
+    pub hint: Option<Hint>,
     pub search_widely: bool,
 }
 
@@ -85,6 +94,15 @@ impl KeyFinder {
             .and_then(|recipe| self.attempt(subject, recipe, Search::Usual))
         {
             return Ok(opened);
+        }
+        if let Some(Hint { recipe, index }) = subject.hint {
+            let copy = Subject {
+                last_index: index,
+                ..subject
+            };
+            if let Some(opened) = self.attempt(copy, recipe, Search::Usual) {
+                return Ok(opened);
+            }
         }
         let searches = [Search::Usual, Search::CsIds, Search::Rocs];
         for &search in &searches[..if subject.search_widely { 3 } else { 1 }] {

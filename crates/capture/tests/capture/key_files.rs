@@ -21,6 +21,36 @@ fn a_file_from_windows_reads_the_same() {
 }
 
 #[test]
+fn hex_may_have_colons_blanks_prefixes_and_line_breaks() {
+    let capture = capture(talk_burst().0);
+    let spell = |hex: &str, prefix: &str, separator: &str, width: usize| {
+        let groups = hex.as_bytes().chunks(width);
+        let groups = groups.map(|group| format!("{prefix}{}", str::from_utf8(group).unwrap()));
+        groups.collect::<Vec<_>>().join(separator)
+    };
+    for (prefix, separator, width) in [
+        ("", ":", 2),
+        ("", " ", 2),
+        ("", " ", 8),
+        ("0x", "", 32),
+        ("0x", ", ", 2),
+        ("", "\r\n  ", 15),
+    ] {
+        let word = |word: &str| match hex::decode(word) {
+            Ok(_) => spell(word, prefix, separator, width),
+            Err(_) => word.to_owned(),
+        };
+        let line = |line: &str| line.split(' ').map(word).collect::<Vec<_>>().join(" ") + "\n";
+        let file: String = KEY_FILE.lines().map(line).collect();
+        assert_eq!(
+            explain(&capture, &file),
+            explain(&capture, KEY_FILE),
+            "{file}"
+        );
+    }
+}
+
+#[test]
 fn a_fault_names_its_line_and_quotes_nothing() {
     let faults = [
         ("5ec2e75ec2e75ec2e75ec2e75ec2e700", "a line begins with"),

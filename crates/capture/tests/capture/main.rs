@@ -1,5 +1,6 @@
 mod files;
 mod key_files;
+mod mirrors;
 mod off_network;
 mod samples;
 mod streams;

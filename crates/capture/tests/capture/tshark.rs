@@ -57,3 +57,22 @@ fn wiresharks_formats_give_the_same_report() {
         assert_eq!(explain(&converted, KEY_FILE), explain(&file, KEY_FILE));
     }
 }
+
+#[test]
+#[ignore = "needs tshark; run by scripts/outside-checks"]
+fn wireshark_finds_the_decrypted_speech_in_each_of_our_tunnels() {
+    let folder = tempfile::tempdir().unwrap();
+    let tunnels = crate::mirrors::tunnelled(&ip(4, &talk_burst().0[1]));
+    let (names, frames): (Vec<_>, Vec<_>) = tunnels.into_iter().unzip();
+    let fields = tshark(
+        &decrypt(&pcap(RAW_IP, frames), KEY_FILE),
+        folder.path(),
+        "-d udp.port==42000,rtp -d udp.port==7000,ip -d udp.port==8472,vxlan \
+         -o ip.check_checksum:true -o udp.check_checksum:true -T fields -e rtp.payload -e _ws.expert",
+    );
+    let fields = String::from_utf8(fields).unwrap();
+    assert_eq!(fields.lines().count(), names.len());
+    for (name, line) in names.iter().zip(fields.lines()) {
+        assert_eq!(line.trim(), hex::encode("engine 7 on scene"), "{name}");
+    }
+}
