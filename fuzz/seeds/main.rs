@@ -38,6 +38,7 @@ fn main() -> io::Result<()> {
         ("call_core", call_core()),
         ("capture", capture()),
         ("floor", floor()),
+        ("frame", frame()),
         ("key_parameters", key_parameters()),
         ("link", link()),
         ("mikey", mikey()),
@@ -83,6 +84,15 @@ fn capture() -> Seeds {
         }
     }
     seeds
+}
+
+/// The first byte asks the target to mend the checksums.
+fn frame() -> Seeds {
+    let seed = |version, ether_type: u16| {
+        let packet = captures::ip(version, b"speech");
+        [&[1][..], &[0; 12], &ether_type.to_be_bytes(), &packet].concat()
+    };
+    vec![seed(4, 0x0800), seed(6, 0x86dd)]
 }
 
 fn floor() -> Seeds {

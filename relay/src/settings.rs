@@ -141,7 +141,7 @@ pub(crate) enum Io {
     Mmsg,
 }
 
-/// `[media.xdp]`: sending by AF_XDP, past the kernel's network stack.
+/// `[media.xdp]`: sending and receiving by AF_XDP, past the kernel's network stack.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Xdp {
@@ -150,6 +150,13 @@ pub(crate) struct Xdp {
     pub first_queue: u16,
     #[serde(default)]
     pub zero_copy: ZeroCopy,
+    #[serde(default)]
+    pub receive: bool,
+}
+
+impl Xdp {
+    /// Each worker needs a socket on every worker's queue, and frames for it.
+    const MOST_RECEIVERS: usize = 32;
 }
 
 /// Whether the network card reads AF_XDP frames straight from the relay's memory.
@@ -230,6 +237,12 @@ impl Settings {
         self.link.socket = folder.join(&self.link.socket);
         self.marks.file = self.marks.file.map(|file| folder.join(file));
         self.media.check_networks()?;
+        let receives = self.media.xdp.as_ref().is_some_and(|xdp| xdp.receive);
+        ensure!(
+            !receives || self.media.workers.0 <= Xdp::MOST_RECEIVERS,
+            "media.xdp.receive: it serves at most {} workers",
+            Xdp::MOST_RECEIVERS
+        );
         Ok(self)
     }
 

@@ -15,7 +15,7 @@ use rustix::time::ClockId;
 use tokio::sync::{Notify, oneshot};
 
 pub use crate::io::read_clock;
-use crate::io::{CallPort, Egress, Outflow, Transport};
+use crate::io::{CallPort, Egress, Outflow, Steering, Transport};
 use crate::settings::Settings;
 use mcx_core::{CallSockets, Counter, Counters, Engine, Events, Now, Outbox, SharedState};
 
@@ -78,6 +78,7 @@ impl WorkerHandle {
         sockets: u32,
         shared: SharedState,
         doorbell: Arc<Doorbell>,
+        steering: Option<Arc<Steering>>,
     ) -> Result<(Self, Option<io::Error>)> {
         let (commands, vitals) = (
             Arc::new(ArrayQueue::new(COMMAND_QUEUE)),
@@ -90,7 +91,9 @@ impl WorkerHandle {
             (commands.clone(), vitals.clone(), wake.try_clone()?),
         );
         let xdp = media.xdp.as_ref();
-        let egress = xdp.map(|xdp| Egress::start(xdp, number)).transpose()?;
+        let egress = xdp
+            .map(|xdp| Egress::start(xdp, number, steering))
+            .transpose()?;
         let outflow = Outflow::start()?;
         // A ring belongs to the thread that makes it, and an engine is not `Send`.
         let body = move || {
@@ -99,10 +102,12 @@ impl WorkerHandle {
                 pin(cpu.0)?;
             }
             let (mut backend, refusal) = crate::io::open(media.io, sockets, wake.as_fd())?;
+            let mut ingress = None;
             if let Some(egress) = egress {
+                ingress = egress.ingress(vitals.counters.clone())?;
                 backend = egress.wrap(backend, vitals.counters.clone());
             }
-            let transport = Transport::new(backend, outflow)?;
+            let transport = Transport::new(backend, ingress, outflow)?;
             let _ = started.send((transport.name(), refusal));
             let events = shared.events.clone();
             Worker::new(transport, shared, vitals).run(&commands, &events, &doorbell)

@@ -15,6 +15,41 @@ on_both_backends_and_xdp!(
     speech_that_is_too_old_is_shed_and_fresh_speech_is_not,
 );
 
+#[test]
+#[ignore = "needs root, iproute2 and ethtool; run by scripts/outside-checks"]
+fn all_of_that_holds_when_receiving_by_af_xdp() {
+    whole_turns_that_wait_in_the_sockets_keep_their_order(Backend::XdpBothWays);
+    order_holds_while_sockets_wait_for_their_turn(Backend::XdpBothWays);
+    a_timer_waits_for_the_speech_that_restarts_it(Backend::XdpBothWays);
+    speech_that_is_too_old_is_shed_and_fresh_speech_is_not(Backend::XdpBothWays);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and ethtool; run by scripts/outside-checks"]
+fn order_holds_when_a_call_changes_from_af_xdp_to_its_sockets_within_a_turn() {
+    let site = Site::running(Backend::XdpBothWays);
+    let [mut engine, mut ladder] = site.radios(&site.group_key(FIRE));
+    site.floor_call([&mut engine, &mut ladder]);
+    let by_xdp = || site.metric("mcx_packets_received_xdp_total");
+    let before = by_xdp();
+    wait_until("the call to be steered", || {
+        engine.say(b"without the floor");
+        by_xdp() > before
+    });
+
+    while_stopped(&site, || {
+        engine.press();
+        engine.say(b"as a frame");
+        // Only the kernel can put this together, and the rest must follow it there.
+        engine.say(&[7; 1600]);
+        engine.say(b"through the socket");
+        engine.release();
+    });
+    ladder.hears(&engine, b"as a frame");
+    ladder.hears(&engine, &[7; 1600]);
+    ladder.hears(&engine, b"through the socket");
+}
+
 /// Does `act` while the relay is stopped.
 fn while_stopped(site: &Site, act: impl FnOnce()) {
     site.relay().signal(Signal::STOP);

@@ -45,6 +45,8 @@ impl Histogram {
 #[repr(align(128))]
 pub struct Counters {
     pub received: Counter,
+    /// Those of `received` that came by AF_XDP.
+    pub received_xdp: Counter,
     pub sent: Counter,
     /// Those of `sent` that left by AF_XDP.
     pub sent_xdp: Counter,

@@ -41,6 +41,15 @@ pub struct Destination {
     pub(crate) leg: u32,
 }
 
+impl Destination {
+    /// A small number that no other leg of the call has at present. A back end may keep what it
+    /// knows of each destination in an array by this number.
+    #[inline]
+    pub fn leg_index(&self) -> usize {
+        self.leg as usize
+    }
+}
+
 /// One packet and its listeners.
 #[derive(Clone, Copy)]
 pub struct OutgoingPacket<'a> {

@@ -19,11 +19,16 @@ struct WorkerMetric<T> {
     pick: fn(&Counters) -> &T,
 }
 
-const COUNTERS: [WorkerMetric<Counter>; 6] = [
+const COUNTERS: [WorkerMetric<Counter>; 7] = [
     WorkerMetric {
         name: "mcx_packets_received_total",
         help: "Datagrams read from the ports of calls.",
         pick: |c| &c.received,
+    },
+    WorkerMetric {
+        name: "mcx_packets_received_xdp_total",
+        help: "Those of the datagrams read that came by AF_XDP.",
+        pick: |c| &c.received_xdp,
     },
     WorkerMetric {
         name: "mcx_packets_sent_total",

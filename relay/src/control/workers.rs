@@ -10,6 +10,7 @@ use mcx_link::{LinkError, Reply};
 use tokio::sync::oneshot;
 
 use crate::Settings;
+use crate::io::Steering;
 use crate::worker::{Doorbell, Worker, WorkerHandle};
 
 /// The answers that workers still owe to one request. The last one is the reply to the sidecar.
@@ -22,6 +23,8 @@ pub(super) const MAX_SOCKETS: u64 = 2 << 16;
 pub(super) struct Workers {
     handles: Vec<WorkerHandle>,
     serve_until_ms: Option<u64>,
+    /// The XDP program, if the settings need one.
+    pub steering: Option<Arc<Steering>>,
 }
 
 impl Workers {
@@ -32,11 +35,18 @@ impl Workers {
         doorbell: &Arc<Doorbell>,
     ) -> Result<Self> {
         let sockets = descriptor_limit.min(MAX_SOCKETS) as u32;
+        let steering = Steering::load(settings.media.xdp.as_ref(), settings.media.workers.0)?;
         let mut handles = Vec::new();
         let mut first_uring_error = None;
         for number in 0..settings.media.workers.0 {
-            let (handle, uring_error) =
-                WorkerHandle::spawn(number, settings, sockets, shared.clone(), doorbell.clone())?;
+            let (handle, uring_error) = WorkerHandle::spawn(
+                number,
+                settings,
+                sockets,
+                shared.clone(),
+                doorbell.clone(),
+                steering.clone(),
+            )?;
             handles.push(handle);
             first_uring_error = first_uring_error.or(uring_error);
         }
@@ -46,6 +56,7 @@ impl Workers {
         Ok(Self {
             handles,
             serve_until_ms: None,
+            steering,
         })
     }
 

@@ -69,6 +69,10 @@ impl Backlog {
         waited
     }
 
+    pub fn is_overloaded(&self) -> bool {
+        self.is_overloaded
+    }
+
     /// The age at which speech is to be shed.
     pub fn age_limit(&self) -> Duration {
         if self.is_overloaded {

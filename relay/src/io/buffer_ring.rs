@@ -144,8 +144,9 @@ impl BufferRing {
     }
 }
 
+/// Starts to bring a buffer's usual length into the cache.
 #[inline]
-fn prefetch(buffer: *const u8) {
+pub(super) fn prefetch(buffer: *const u8) {
     for offset in (0..USUAL_LEN).step_by(CACHE_LINE) {
         let _line = buffer.wrapping_add(offset);
         // SAFETY: a prefetch is only a hint, which reads nothing and cannot fault.

@@ -64,6 +64,12 @@ impl Endpoint {
         &self.port.socket
     }
 
+    /// The address that its datagrams are told to leave from, where they can.
+    #[inline]
+    pub(super) fn source(&self) -> Option<IpAddr> {
+        self.port.source.as_ref()?.if_local()
+    }
+
     /// The address that a datagram to `peer` must be told to leave from, if any.
     #[inline]
     pub(super) fn source_towards(&self, peer: SocketAddr) -> Option<IpAddr> {
@@ -168,6 +174,28 @@ impl Endpoints {
                     engine.count_undelivered(endpoint.call, endpoint.channel, to);
                 }
             }
+        }
+    }
+
+    /// Hands over a datagram that came past the socket, or counts a frame that had none.
+    #[inline]
+    pub(super) fn hand_over_frame(
+        &self,
+        engine: &mut Engine,
+        id: SocketId,
+        datagram: Option<Received<'_>>,
+        waited: Duration,
+    ) {
+        let Some(&Endpoint { call, channel, .. }) = self.get(id) else {
+            return;
+        };
+        match datagram {
+            Some(Received {
+                from: Some(from),
+                payload,
+                ..
+            }) => engine.receive_after(waited, call, channel, from, payload),
+            _ => engine.count_lost(call, DropReason::Malformed, 1),
         }
     }
 

@@ -7,6 +7,9 @@
 //! its timers runs. That costs two system calls for each datagram, but only in that call.
 //!
 //! Floor ports have an epoll of their own, so they are read however much speech is waiting.
+//!
+//! With AF_XDP, most datagrams come as frames, which are in order already. A datagram from a socket
+//! then follows its call's older frames, and a call with a floor message among its frames catches up.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -20,7 +23,8 @@ use rustix::time::ClockId;
 
 use super::backlog::Backlog;
 use super::message::{ArrivalTime, Received};
-use super::{Backend, Endpoint, Endpoints, RECEIVE_LEN, read_clock};
+use super::xdp::Selection;
+use super::{Backend, Endpoint, Endpoints, Ingress, RECEIVE_LEN, read_clock};
 
 /// The most floor ports that are read in one turn.
 const FLOOR_PORTS: usize = 1024;
@@ -29,6 +33,8 @@ const FLOOR_PORTS: usize = 1024;
 const FLOOR_MESSAGES: usize = 512;
 /// The least share of one port.
 const FLOOR_MESSAGES_PER_PORT: usize = 16;
+/// As many as the socket back ends hand over at most.
+const FRAMES_PER_TURN: usize = 1024;
 
 /// The way in: from a worker's sockets to its engine.
 pub struct Intake {
@@ -40,6 +46,10 @@ pub struct Intake {
     heads: Vec<Head>,
     buffer: Box<[u8; RECEIVE_LEN]>,
     backlog: Backlog,
+    ingress: Option<Ingress>,
+    /// Frames and sockets take turns at going first, so that neither starves the other.
+    frames_go_first: bool,
+    monotonic: Duration,
 }
 
 /// A socket, and the time of arrival of its first datagram that the engine has not had.
@@ -60,11 +70,22 @@ struct Goal {
     all_speech: bool,
 }
 
+impl Goal {
+    fn everything_until(until: ArrivalTime) -> Self {
+        Self {
+            until,
+            floor_messages: FLOOR_MESSAGES,
+            all_speech: true,
+        }
+    }
+}
+
 /// Where a back end puts the datagrams that it has taken.
 pub struct Sink<'a> {
     endpoints: &'a mut Endpoints,
     engine: &'a mut Engine,
     backlog: &'a mut Backlog,
+    ingress: Option<&'a mut Ingress>,
 }
 
 impl Sink<'_> {
@@ -75,15 +96,45 @@ impl Sink<'_> {
 
     #[inline]
     pub(super) fn hand_over(&mut self, id: SocketId, datagram: Received<'_>) {
+        if let Some(ingress) = &mut self.ingress {
+            ingress.note_socket_input(id);
+            while self.hand_over_frame(Selection::OfCall(id, datagram.arrived)) {}
+        }
         let waited = self.backlog.note_wait(datagram.arrived);
         self.endpoints.hand_over(self.engine, id, datagram, waited);
+    }
+
+    /// Hands over as many frames as the engine wants, but no more than a batch.
+    fn hand_over_frames(&mut self) {
+        for _ in 0..FRAMES_PER_TURN {
+            if !(self.wants_media() && self.hand_over_frame(Selection::Oldest)) {
+                break;
+            }
+        }
+    }
+
+    /// Says whether there was such a frame.
+    fn hand_over_frame(&mut self, selection: Selection) -> bool {
+        let Some(ingress) = &mut self.ingress else {
+            return false;
+        };
+        ingress.hand_over(selection, |id, datagram| {
+            let waited = datagram.map_or(Duration::ZERO, |datagram| {
+                self.backlog.note_wait(datagram.arrived)
+            });
+            self.endpoints
+                .hand_over_frame(self.engine, id, datagram, waited);
+        })
     }
 }
 
 impl Intake {
-    pub fn new(backend: &mut dyn Backend) -> io::Result<Self> {
+    pub fn new(backend: &mut dyn Backend, ingress: Option<Ingress>) -> io::Result<Self> {
         let floor_ports = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         backend.watch_floor_ports(floor_ports.as_fd())?;
+        if let Some(ingress) = &ingress {
+            backend.watch_lanes(ingress.readiness())?;
+        }
         Ok(Self {
             floor_ports,
             ready: Vec::with_capacity(FLOOR_PORTS),
@@ -91,6 +142,9 @@ impl Intake {
             heads: Vec::new(),
             buffer: Box::new([0; RECEIVE_LEN]),
             backlog: Backlog::default(),
+            ingress,
+            frames_go_first: false,
+            monotonic: Duration::ZERO,
         })
     }
 
@@ -105,10 +159,18 @@ impl Intake {
             let data = EventData::new_u64(id.0.into());
             epoll::add(&self.floor_ports, endpoint.socket(), data, EventFlags::IN)?;
         }
+        if let Some(ingress) = &mut self.ingress
+            && endpoint.receives
+        {
+            ingress.add(id, endpoint, endpoints.of_call(endpoint.call)[0]);
+        }
         Ok(())
     }
 
-    pub fn remove(&mut self, endpoint: &Endpoint) -> io::Result<()> {
+    pub fn remove(&mut self, id: SocketId, endpoint: &Endpoint) -> io::Result<()> {
+        if let Some(ingress) = &mut self.ingress {
+            ingress.remove(id);
+        }
         if is_floor_port(endpoint) {
             epoll::delete(&self.floor_ports, endpoint.socket())?;
         }
@@ -118,13 +180,38 @@ impl Intake {
     /// `monotonic` must have been read just now.
     #[inline]
     pub fn set_time(&mut self, monotonic: Duration, engine: &mut Engine) {
+        self.monotonic = monotonic;
         self.backlog.set_time(now().0, monotonic);
         engine.shed_after(self.backlog.age_limit());
     }
 
-    /// Keeps the speech that has waited for an upgrade from being shed.
-    pub fn end_pause(&mut self) {
-        self.backlog.end_pause(now().0);
+    /// Speech that has waited through the pause of an upgrade is not shed for that.
+    pub fn set_paused(&mut self, is_paused: bool) {
+        if let Some(ingress) = &mut self.ingress {
+            ingress.set_paused(is_paused);
+        }
+        if !is_paused {
+            self.backlog.end_pause(now().0);
+        }
+    }
+
+    /// Whether frames have come by AF_XDP that [`receive`](Self::receive) has yet to hand over.
+    pub fn has_frames(&self) -> bool {
+        self.ingress.as_ref().is_some_and(Ingress::has_input)
+    }
+
+    /// The longest that the worker may sleep.
+    pub fn longest_wait(&self) -> Duration {
+        self.ingress
+            .as_ref()
+            .map_or(Duration::MAX, Ingress::longest_wait)
+    }
+
+    /// Counts what the XDP program has dropped.
+    pub fn count_shed(&mut self, engine: &mut Engine) {
+        if let Some(ingress) = &mut self.ingress {
+            ingress.count_shed(engine);
+        }
     }
 
     /// Whether [`receive`](Self::receive) has floor messages to read without waiting.
@@ -144,11 +231,58 @@ impl Intake {
         if may_have_floor_input || self.has_leftovers {
             self.read_floor_ports(backend, endpoints, engine);
         }
-        backend.deliver(&mut Sink {
+        if self.ingress.is_some() {
+            return self.receive_with_frames(backend, endpoints, engine);
+        }
+        backend.deliver(&mut self.sink(endpoints, engine));
+    }
+
+    fn receive_with_frames(
+        &mut self,
+        backend: &mut dyn Backend,
+        endpoints: &mut Endpoints,
+        engine: &mut Engine,
+    ) {
+        self.take_frames();
+        while let Some(input) = self.ingress.as_mut().and_then(Ingress::next_floor_input) {
+            let goal = Goal::everything_until(input.last_arrived);
+            self.catch_up(input.call, goal, backend, endpoints, engine);
+        }
+        self.frames_go_first = !self.frames_go_first;
+        let frames_go_first = self.frames_go_first;
+        let mut sink = self.sink(endpoints, engine);
+        if frames_go_first {
+            sink.hand_over_frames();
+            backend.deliver(&mut sink);
+        } else {
+            backend.deliver(&mut sink);
+            sink.hand_over_frames();
+        }
+        if let Some(ingress) = &mut self.ingress {
+            ingress.refill();
+            let is_overloaded = self.backlog.is_overloaded();
+            ingress.review(self.monotonic, is_overloaded, |call| {
+                (0..endpoints.of_call(call).len()).all(|at| {
+                    let id = endpoints.of_call(call)[at];
+                    first_arrival(id, now(), backend, endpoints).is_none()
+                })
+            });
+        }
+    }
+
+    fn take_frames(&mut self) {
+        if let Some(ingress) = &mut self.ingress {
+            ingress.take_frames();
+        }
+    }
+
+    fn sink<'a>(&'a mut self, endpoints: &'a mut Endpoints, engine: &'a mut Engine) -> Sink<'a> {
+        Sink {
             endpoints,
             engine,
             backlog: &mut self.backlog,
-        });
+            ingress: self.ingress.as_mut(),
+        }
     }
 
     /// Runs the timers that are due, each after all that is waiting for its call.
@@ -159,11 +293,8 @@ impl Intake {
         engine: &mut Engine,
     ) {
         while let Some(call) = engine.call_with_due_timer() {
-            let goal = Goal {
-                until: now(),
-                floor_messages: FLOOR_MESSAGES,
-                all_speech: true,
-            };
+            let goal = Goal::everything_until(now());
+            self.take_frames();
             self.catch_up(call, goal, backend, endpoints, engine);
             for at in 0.. {
                 let Some(session) = engine.talking_session(call, at) else {
@@ -182,6 +313,7 @@ impl Intake {
         engine: &mut Engine,
     ) {
         let until = now();
+        self.take_frames();
         self.ready.clear();
         let space = spare_capacity(&mut self.ready);
         let result = epoll::wait(&self.floor_ports, space, Some(&Timespec::default()));
@@ -226,6 +358,7 @@ impl Intake {
             endpoints,
             engine,
             backlog: &mut self.backlog,
+            ingress: self.ingress.as_mut(),
         };
         while let Some(head) = next_head(&mut self.heads, goal) {
             goal.floor_messages -= usize::from(head.is_floor);
@@ -239,6 +372,11 @@ impl Intake {
                 }
             }
             head.arrived = first_arrival(head.id, goal.until, backend, sink.endpoints);
+        }
+        if goal.all_speech
+            && let Some(head) = self.heads.first()
+        {
+            while sink.hand_over_frame(Selection::OfCall(head.id, goal.until)) {}
         }
         let is_left = |head: &Head| head.is_floor && head.arrived.is_some();
         self.has_leftovers |= self.heads.iter().any(is_left);

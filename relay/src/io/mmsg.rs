@@ -25,6 +25,7 @@ const SLOTS: usize = Outbox::CAPACITY + RECEIVES;
 const BUFFER_LEN: usize = RECEIVE_LEN + 64;
 const WAKE: u64 = u64::MAX;
 const FLOOR_PORTS: u64 = u64::MAX - 1;
+const LANES: u64 = u64::MAX - 2;
 
 pub(super) struct Mmsg {
     epoll: OwnedFd,
@@ -159,6 +160,11 @@ impl Backend for Mmsg {
         Ok(epoll::add(&self.epoll, ports, data, EventFlags::IN)?)
     }
 
+    fn watch_lanes(&mut self, lanes: BorrowedFd<'_>) -> io::Result<()> {
+        let data = EventData::new_u64(LANES);
+        Ok(epoll::add(&self.epoll, lanes, data, EventFlags::IN)?)
+    }
+
     fn add(&mut self, id: SocketId, endpoint: &Endpoint) -> io::Result<()> {
         if endpoint.receives_media() {
             let data = EventData::new_u64(id.0.into());
@@ -196,6 +202,7 @@ impl Backend for Mmsg {
             match data.u64() {
                 WAKE => self.clear_wake(),
                 FLOOR_PORTS => self.floor_is_quiet = false,
+                LANES => {}
                 id => self.readable.push_back(Readable {
                     id: SocketId(id as u32),
                     has_error: flags.contains(EventFlags::ERR),

@@ -2,6 +2,7 @@
 //!
 //! A worker's [`Transport`] receives through an [`Intake`] and sends through an [`Outflow`]. Both
 //! work on the sockets in its [`Endpoints`], and leave the batched system calls to a [`Backend`].
+//! With AF_XDP, an [`Egress`] and an [`Ingress`] take most datagrams past those sockets.
 
 #![allow(unsafe_code)]
 
@@ -37,7 +38,7 @@ pub use self::outflow::Outflow;
 pub use self::socket::MediaSocket;
 pub use self::source::{SourceAddress, is_local};
 pub use self::transport::Transport;
-pub use self::xdp::Egress;
+pub use self::xdp::{Egress, Ingress, Steering};
 use crate::settings::Io;
 
 /// Longer than any datagram that the engine takes, so a cut one is known to be too long.
@@ -50,6 +51,9 @@ pub trait Backend {
 
     /// From now on a wait also ends when this epoll of the floor ports is readable.
     fn watch_floor_ports(&mut self, ports: BorrowedFd<'_>) -> io::Result<()>;
+
+    /// From now on a wait also ends when this epoll of the AF_XDP sockets is readable.
+    fn watch_lanes(&mut self, lanes: BorrowedFd<'_>) -> io::Result<()>;
 
     fn add(&mut self, id: SocketId, endpoint: &Endpoint) -> io::Result<()>;
 

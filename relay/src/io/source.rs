@@ -25,12 +25,18 @@ impl SourceAddress {
         self.is_local.store(is_local(self.ip), Ordering::Relaxed);
     }
 
+    /// The address, while the host has it.
+    #[inline]
+    pub(super) fn if_local(&self) -> Option<IpAddr> {
+        self.is_local.load(Ordering::Relaxed).then_some(self.ip)
+    }
+
     /// `None` if the choice must be left to the kernel.
     #[inline]
     pub(super) fn towards(&self, peer: IpAddr) -> Option<IpAddr> {
         // For multicast the source would also choose the interface.
         let can_reach = !peer.is_multicast() && (peer.is_loopback() || !self.ip.is_loopback());
-        (can_reach && self.is_local.load(Ordering::Relaxed)).then_some(self.ip)
+        if can_reach { self.if_local() } else { None }
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mcx_core::{CallHandle, CallSockets, Engine, Outbox, SocketId};
 
-use super::{Backend, CallPort, Endpoints, Intake, Outflow};
+use super::{Backend, CallPort, Endpoints, Ingress, Intake, Outflow};
 
 /// A worker's sockets, and the ways in and out of them.
 pub struct Transport {
@@ -18,9 +18,13 @@ pub struct Transport {
 }
 
 impl Transport {
-    pub fn new(mut backend: Box<dyn Backend>, outflow: Outflow) -> io::Result<Self> {
+    pub fn new(
+        mut backend: Box<dyn Backend>,
+        ingress: Option<Ingress>,
+        outflow: Outflow,
+    ) -> io::Result<Self> {
         Ok(Self {
-            intake: Intake::new(&mut *backend)?,
+            intake: Intake::new(&mut *backend, ingress)?,
             backend,
             endpoints: Endpoints::default(),
             outflow,
@@ -50,7 +54,7 @@ impl Transport {
 
     pub fn remove_port(&mut self, id: SocketId) -> io::Result<()> {
         let endpoint = self.endpoints.remove(id);
-        self.intake.remove(&endpoint)?;
+        self.intake.remove(id, &endpoint)?;
         self.backend.remove(id, &endpoint)
     }
 
@@ -68,9 +72,7 @@ impl Transport {
         for socket in self.endpoints.sockets() {
             socket.report_errors(!is_paused);
         }
-        if !is_paused {
-            self.intake.end_pause();
-        }
+        self.intake.set_paused(is_paused);
         self.backend.set_receiving(!is_paused)
     }
 
@@ -81,17 +83,22 @@ impl Transport {
 
     /// Returns when there is input, the worker has been woken, or `timeout` has passed.
     pub fn wait(&mut self, timeout: Duration) -> io::Result<()> {
-        self.backend.wait(timeout)
+        self.backend.wait(timeout.min(self.intake.longest_wait()))
     }
 
     /// Whether [`receive`](Self::receive) has more to do without waiting.
     pub fn has_input(&self) -> bool {
-        self.backend.has_input() || !self.is_paused && self.intake.has_input()
+        self.has_taken_input() || !self.is_paused && self.intake.has_input()
+    }
+
+    /// Whether datagrams are waiting that no other relay could find in the sockets.
+    fn has_taken_input(&self) -> bool {
+        self.backend.has_input() || self.intake.has_frames()
     }
 
     /// Hands over what has arrived, as far as the engine wants it.
     pub fn receive(&mut self, engine: &mut Engine) {
-        if !self.is_paused || self.backend.has_input() {
+        if !self.is_paused || self.has_taken_input() {
             self.intake
                 .receive(&mut *self.backend, &mut self.endpoints, engine);
         }
@@ -124,5 +131,6 @@ impl Transport {
     /// Counts what the kernel has dropped from receive buffers.
     pub fn count_kernel_drops(&mut self, engine: &mut Engine) {
         self.endpoints.count_kernel_drops(engine);
+        self.intake.count_shed(engine);
     }
 }

@@ -34,6 +34,7 @@ enum Token {
     FloorPorts,
     Send(usize),
     Wake,
+    Lanes,
     Cancel,
 }
 
@@ -51,7 +52,8 @@ impl Token {
             Self::FloorPorts => 1 << 48,
             Self::Send(position) => 2 << 48 | position as u64,
             Self::Wake => 3 << 48,
-            Self::Cancel => 4 << 48,
+            Self::Lanes => 4 << 48,
+            Self::Cancel => 5 << 48,
         }
     }
 
@@ -64,6 +66,7 @@ impl Token {
             1 => Self::FloorPorts,
             2 => Self::Send(word as u32 as usize),
             3 => Self::Wake,
+            4 => Self::Lanes,
             _ => Self::Cancel,
         }
     }
@@ -105,6 +108,8 @@ pub(super) struct Uring {
     floor_ports: Option<OwnedFd>,
     floor_armed: bool,
     floor_is_readable: bool,
+    lanes: Option<OwnedFd>,
+    lanes_armed: bool,
     generations: Vec<u16>,
     receiving: bool,
     receives_in_flight: usize,
@@ -149,6 +154,8 @@ impl Uring {
             floor_ports: None,
             floor_armed: false,
             floor_is_readable: false,
+            lanes: None,
+            lanes_armed: false,
             generations: vec![0; sockets as usize],
             receiving: true,
             receives_in_flight: 0,
@@ -290,6 +297,7 @@ impl Uring {
                     }
                 }
                 Token::Wake => self.wake_armed = cqueue::more(flags),
+                Token::Lanes => self.lanes_armed = false,
                 Token::Cancel => {}
             }
         }
@@ -355,6 +363,11 @@ impl Backend for Uring {
         Ok(())
     }
 
+    fn watch_lanes(&mut self, lanes: BorrowedFd<'_>) -> io::Result<()> {
+        self.lanes = Some(lanes.try_clone_to_owned()?);
+        Ok(())
+    }
+
     fn add(&mut self, id: SocketId, endpoint: &Endpoint) -> io::Result<()> {
         let fd = endpoint.socket().as_fd().as_raw_fd();
         self.ring.submitter().register_files_update(id.0, &[fd])?;
@@ -387,6 +400,24 @@ impl Backend for Uring {
             self.poll(self.wake.as_raw_fd(), Token::Wake)?;
         }
         self.arm()?;
+        if timeout.is_zero() {
+            let submissions = self.ring.submission();
+            let has_work = !submissions.is_empty() || submissions.taskrun();
+            drop(submissions);
+            return if has_work {
+                self.enter(1, Some(timeout))
+            } else {
+                Ok(())
+            };
+        }
+        // Only for one wake-up, since a worker that is awake looks at the lanes itself.
+        if let Some(lanes) = &self.lanes
+            && !std::mem::replace(&mut self.lanes_armed, true)
+        {
+            let entry = opcode::PollAdd::new(Fd(lanes.as_raw_fd()), libc::POLLIN as u32);
+            // SAFETY: a poll points to nothing.
+            unsafe { self.push(entry.build(), Token::Lanes)? };
+        }
         self.enter(1, Some(timeout))
     }
 

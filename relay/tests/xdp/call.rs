@@ -8,16 +8,19 @@ use crate::relay::Relay;
 use crate::{PATIENCE, wait_until};
 
 pub struct Call {
-    talker: UdpSocket,
-    listeners: Vec<UdpSocket>,
-    port: u16,
+    pub talker: UdpSocket,
+    pub listeners: Vec<UdpSocket>,
+    pub port: u16,
     sequence: u16,
 }
 
 impl Call {
     /// The talker is on the relay's own host, so that nothing but the relay's packets crosses a link.
     pub fn new(relay: &Relay<'_>, host: &Host, listeners: Vec<UdpSocket>) -> Self {
-        let talker = host.socket("10.1.0.1");
+        Self::with_talker(relay, host.socket("10.1.0.1"), listeners)
+    }
+
+    pub fn with_talker(relay: &Relay<'_>, talker: UdpSocket, listeners: Vec<UdpSocket>) -> Self {
         let members = [&talker].into_iter().chain(&listeners);
         let members: Vec<_> = members.map(|socket| socket.local_addr().unwrap()).collect();
         let port = relay.put_call(&members[0].port().to_string(), &members);
@@ -29,35 +32,48 @@ impl Call {
         }
     }
 
-    pub fn say(&mut self, len: usize) -> Vec<u8> {
+    pub fn next_packet(&mut self, len: usize) -> Vec<u8> {
         self.sequence += 1;
         let mut packet: Vec<_> = (0..len)
             .map(|at| (at * 31 + usize::from(self.sequence)) as u8)
             .collect();
         let [high, low] = self.sequence.to_be_bytes();
         packet[..12].copy_from_slice(&[0x80, 96, high, low, 0, 0, 0, 0, 0, 0, 0, 7]);
-        self.talker
-            .send_to(&packet, ("10.1.0.1", self.port))
-            .unwrap();
+        packet
+    }
+
+    pub fn say(&mut self, len: usize) -> Vec<u8> {
+        let packet = self.next_packet(len);
+        let relay = self.relay_for(self.talker.local_addr().unwrap());
+        self.talker.send_to(&packet, relay).unwrap();
         packet
     }
 
     /// Sends a burst of packets of these lengths. Every listener must get all, in order.
     pub fn talk(&mut self, lengths: &[usize]) {
         let packets: Vec<_> = lengths.iter().map(|&len| self.say(len)).collect();
+        self.all_hear(&packets);
+    }
+
+    pub fn all_hear(&self, packets: &[Vec<u8>]) {
         let mut buffer = [0; 2048];
         for listener in &self.listeners {
-            for packet in &packets {
+            for packet in packets {
                 let (len, from) = listener.recv_from(&mut buffer).unwrap();
                 assert_eq!(&buffer[..len], packet, "at {listener:?}");
-                let relay = if from.is_ipv4() {
-                    "10.1.0.1"
-                } else {
-                    "fd01::1"
-                };
-                assert_eq!(from, SocketAddr::new(relay.parse().unwrap(), self.port));
+                assert_eq!(from, self.relay_for(from));
             }
         }
+    }
+
+    /// The call's address in the family of `peer`.
+    fn relay_for(&self, peer: SocketAddr) -> SocketAddr {
+        let relay = if peer.is_ipv4() {
+            "10.1.0.1"
+        } else {
+            "fd01::1"
+        };
+        SocketAddr::new(relay.parse().unwrap(), self.port)
     }
 
     /// Talks until, of one burst, just `by_xdp` datagrams have left by AF_XDP.

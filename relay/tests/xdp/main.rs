@@ -1,7 +1,8 @@
-//! AF_XDP egress over veth, with the kernel's own stack as the receiver.
+//! AF_XDP over veth, with the kernel's own stack at the other end.
 
 mod call;
 mod network;
+mod receiving;
 mod relay;
 
 use std::io::Read;

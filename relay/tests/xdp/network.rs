@@ -35,6 +35,10 @@ impl Host {
         ip(&format!("-n {} {arguments}", self.name))
     }
 
+    pub fn ethtool(&self, arguments: &str) {
+        ip(&format!("netns exec {} ethtool {arguments}", self.name));
+    }
+
     pub fn set(&self, setting: &str, value: &str) {
         self.within(|| std::fs::write(format!("/proc/sys/net/{setting}"), value).unwrap());
     }

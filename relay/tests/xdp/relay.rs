@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use mcx_dataplane::{Settings, Start};
 use mcx_link::{CallSpec, Down, FloorControl, LegSpec, MediaMode, NatPolicy, Reply, Request, Up};
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
 use crate::network::Host;
@@ -98,9 +99,14 @@ pub fn refusal(host: &Host, wrapper: &[&str], media: &Value) -> String {
 
 impl<'a> Relay<'a> {
     pub fn start(host: &'a Host, media: Value) -> Self {
+        Self::start_under(host, &[], media)
+    }
+
+    /// `wrapper` is a command that runs the relay.
+    pub fn start_under(host: &'a Host, wrapper: &[&str], media: Value) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let process = Process(
-            command(host, &[], folder.path(), &media, false)
+            command(host, wrapper, folder.path(), &media, false)
                 .spawn()
                 .unwrap(),
         );
@@ -116,6 +122,10 @@ impl<'a> Relay<'a> {
     pub fn succeed(&mut self, upgrade: bool) -> Process {
         let mut command = command(self.host, &[], self.folder.path(), &self.media, upgrade);
         std::mem::replace(&mut self.process, Process(command.spawn().unwrap()))
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.process.0), signal).unwrap();
     }
 
     pub fn kill(&mut self) {

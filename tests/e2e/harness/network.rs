@@ -73,6 +73,11 @@ impl Namespace {
         }
     }
 
+    /// Makes a veth send finished checksums, as they would come from a wire.
+    pub fn write_checksums(&self, interface: &str) {
+        self.within(|| run(Command::new("ethtool").args(["-K", interface, "tx", "off"])));
+    }
+
     pub fn add_address(&self, interface: &str, address: IpAddr) {
         let rest = if address.is_ipv4() { "24" } else { "64 nodad" };
         self.ip(&format!("address add dev {interface} {address}/{rest}"));

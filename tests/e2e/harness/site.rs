@@ -19,6 +19,7 @@ use super::{Daemon, Lab, Namespace, Port, Value, json, mcx, wait_until};
 static LAB: LazyLock<Lab> = LazyLock::new(|| Lab::generate().unwrap());
 
 const SENT_BY_XDP: &str = "mcx_packets_sent_xdp_total";
+const RECEIVED_BY_XDP: &str = "mcx_packets_received_xdp_total";
 
 /// How the relay moves packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +29,8 @@ pub enum Backend {
     Mmsg,
     /// AF_XDP, on a [wired](Site::wired) site. The test fails if none of its packets went that way.
     Xdp,
+    /// The same, receiving by AF_XDP too.
+    XdpBothWays,
 }
 
 /// Changes a command before it is run.
@@ -69,7 +72,7 @@ impl Site {
     /// With nothing started, so that settings can still be changed.
     pub fn new(backend: Backend) -> Self {
         match backend {
-            Backend::Xdp => Self::wired(backend),
+            Backend::Xdp | Backend::XdpBothWays => Self::wired(backend),
             _ => Self::prepare(backend, None),
         }
     }
@@ -90,8 +93,12 @@ impl Site {
         }
         site.ip = listen[0];
         site.relay_settings["media"]["listen"] = json!(listen);
-        if backend == Backend::Xdp {
+        if matches!(backend, Backend::Xdp | Backend::XdpBothWays) {
             site.relay_settings["media"]["xdp"] = json!({ "interface": Self::INTERFACE });
+        }
+        if backend == Backend::XdpBothWays {
+            site.relay_settings["media"]["xdp"]["receive"] = true.into();
+            site.network.as_ref().unwrap()[1].write_checksums(Self::INTERFACE);
         }
         site
     }
@@ -258,6 +265,10 @@ impl Site {
     fn check_xdp_was_used(&mut self) {
         if self.warm.is_some() {
             wait_until("AF_XDP to be used", || self.metric(SENT_BY_XDP) > 0);
+            if self.relay_settings["media"]["xdp"]["receive"] == true {
+                let is_used = || self.metric(RECEIVED_BY_XDP) > 0;
+                wait_until("AF_XDP to be used for receiving", is_used);
+            }
             self.warm = None;
         }
     }

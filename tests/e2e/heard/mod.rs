@@ -5,13 +5,15 @@
 //! at each listener, every floor message opens at its member, and no nonce covers two packets
 //! among all that anybody sent. `cluster::failover` has the case of a failover.
 
-/// Makes tests `NAME::auto`, `NAME::mmsg` and `NAME::xdp` of each function that takes a back end.
+/// Makes tests `NAME::auto`, `NAME::mmsg`, `NAME::xdp` and `NAME::xdp_both_ways` of each function
+/// that takes a back end.
 macro_rules! on_every_backend {
     ($($test:ident),* $(,)?) => {
         $(mod $test {
             on_every_backend!(@one $test, auto, Auto);
             on_every_backend!(@one $test, mmsg, Mmsg);
             on_every_backend!(@one $test, xdp, Xdp);
+            on_every_backend!(@one $test, xdp_both_ways, XdpBothWays);
         })*
     };
     (@one $test:ident, $name:ident, $backend:ident) => {

@@ -55,6 +55,7 @@ pub(in crate::control) async fn hand_over(
     let Ok(request) = wire.receive() else {
         return false;
     };
+    let wants_xdp_link = matches!(&request, Message::Ask(request) if request.wants_xdp_link);
     let passage = match check_request(relay, request) {
         Ok(passage) => passage,
         Err(error) => {
@@ -63,7 +64,7 @@ pub(in crate::control) async fn hand_over(
             return false;
         }
     };
-    if let Err(error) = give(relay, &mut wire, listeners, passage).await {
+    if let Err(error) = give(relay, &mut wire, listeners, passage, wants_xdp_link).await {
         tracing::error!("the upgrade failed, and this relay goes on: {error:#}");
         relay.mark_store.start_saving();
         let workers = &relay.workers;
@@ -106,10 +107,11 @@ async fn give(
     wire: &mut Wire,
     listeners: &Listeners,
     passage: MarkPassage,
+    wants_xdp_link: bool,
 ) -> Result<()> {
     // From here on only packets change anything. The sidecar reconnects to whichever relay remains.
     relay.sidecar.disconnect().await;
-    send_calls(relay, wire, listeners, passage).await?;
+    send_calls(relay, wire, listeners, passage, wants_xdp_link).await?;
     end_step(wire)?;
 
     wire.set_timeout(TIMEOUT_WHILE_PAUSED)?;
@@ -142,17 +144,26 @@ async fn send_calls(
     wire: &mut Wire,
     listeners: &Listeners,
     passage: MarkPassage,
+    wants_xdp_link: bool,
 ) -> Result<()> {
+    let xdp_link = match &relay.workers.steering {
+        Some(steering) if wants_xdp_link => steering.link_for_successor(),
+        _ => None,
+    };
     wire.send(&Message::Listeners(ProcessState {
         was_reconciled: relay.reconciliation.has_its_calls(),
         serve_until_ms: relay.workers.serve_until_ms(),
         shares_marks: passage == MarkPassage::SharedTable,
+        has_xdp_link: xdp_link.is_some(),
     }))?;
     wire.send_descriptors(&[
         listeners.link.as_fd(),
         listeners.upgrade.as_fd(),
         listeners.http.as_fd(),
     ])?;
+    if let Some(link) = xdp_link {
+        wire.send_descriptors(&[link.as_fd()])?;
+    }
     for (id, chain) in relay.key_chains.all() {
         wire.send(&Message::KeyChain(NamedKeyChain {
             id: id.clone(),

@@ -53,6 +53,9 @@ pub(super) struct HandoverRequest {
     /// The table of marks that it has mapped. Release 0.1.0 maps the file itself.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub marks_table: Option<MarksFile>,
+    /// Whether it has an XDP program to put in the place of the old relay's.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub wants_xdp_link: bool,
 }
 
 /// The state that belongs to no call.
@@ -66,6 +69,9 @@ pub(super) struct ProcessState {
     /// by the time that the second step begins.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub shares_marks: bool,
+    /// Whether the descriptor that keeps the XDP program attached follows those of the listeners.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_xdp_link: bool,
 }
 
 /// A call while the old relay is still relaying it.

@@ -53,12 +53,17 @@ async fn take(relay: &mut Relay, wire: &mut Wire, settings: &Settings) -> Result
         version: VERSION,
         marks: relay.mark_store.file_id().unwrap_or_default().into(),
         marks_table: relay.mark_store.table_id().map(Into::into),
+        wants_xdp_link: relay.workers.steering.is_some(),
     }))?;
     let Message::Listeners(process) = wire.receive()? else {
         bail!("the running relay answered out of turn")
     };
     let descriptors = wire.receive_descriptors(3)?;
     let [link, upgrade, http] = descriptors.try_into().expect("there are three");
+    let mut xdp_link = None;
+    if process.has_xdp_link {
+        xdp_link = wire.receive_descriptors(1)?.pop();
+    }
     let mut listeners = Listeners {
         link: link.into(),
         upgrade: upgrade.into(),
@@ -81,6 +86,9 @@ async fn take(relay: &mut Relay, wire: &mut Wire, settings: &Settings) -> Result
         matches!(wire.receive()?, Message::Go),
         "the running relay answered out of turn"
     );
+    if let Some((steering, link)) = relay.workers.steering.as_ref().zip(xdp_link) {
+        steering.inherit(link);
+    }
     Ok(listeners)
 }
 

@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use super::checksum::{fold, sum};
+
 pub(super) type Mac = [u8; 6];
 
 const ETHERNET_LEN: usize = 14;
@@ -11,6 +13,7 @@ const UDP_LEN: usize = 8;
 const UDP: u8 = 17;
 /// Not every driver pads a frame that it sends without copying.
 const SHORTEST_FRAME: usize = 60;
+const TEMPLATE_LEN: usize = 64;
 /// The size of a frame's buffer: the least that the kernel allows.
 pub(super) const FRAME_LEN: usize = 2048;
 
@@ -26,7 +29,7 @@ pub(super) struct Fields {
     pub mtu: u32,
 }
 
-/// Ready-made headers, in which the next hop, lengths, ports and checksums are still zero.
+/// The headers for one host, in which the next hop, lengths, ports and checksums are still zero.
 pub(super) struct Headers {
     bytes: [u8; ETHERNET_LEN + IPV6_LEN],
     is_ipv4: bool,
@@ -35,20 +38,36 @@ pub(super) struct Headers {
     pseudo_header_sum: u16,
 }
 
-/// A datagram's bytes and their sum, which all copies of a fan-out share.
-#[derive(Clone, Copy, Default)]
+/// Ready-made headers for one listener. They lack only the next hop and what depends on the payload.
+pub(super) struct Template {
+    /// A whole cache line, which is copied faster than just the headers.
+    bytes: [u8; TEMPLATE_LEN],
+    is_ipv4: bool,
+    longest_payload: u16,
+    ipv4_sum: u16,
+    udp_sum: u16,
+}
+
+/// A datagram's bytes and their part of the UDP checksum, which all copies of a fan-out share.
+#[derive(Clone, Copy)]
 pub(super) struct Payload<'a> {
     bytes: &'a [u8],
     sum: u16,
 }
 
 impl<'a> Payload<'a> {
-    /// Sums `bytes`, unless they are the ones that it has.
-    pub fn set(&mut self, bytes: &'a [u8]) {
-        if !std::ptr::eq(self.bytes, bytes) {
-            let sum = fold(sum(bytes));
-            *self = Self { bytes, sum };
-        }
+    #[inline]
+    pub fn new(bytes: &'a [u8]) -> Self {
+        // The length is in the pseudo-header too.
+        let lengths = 2 * (UDP_LEN + bytes.len()) as u64;
+        let sum = fold(sum(bytes) + lengths);
+        Self { bytes, sum }
+    }
+
+    /// The most bytes that writing a frame with it touches.
+    #[inline]
+    pub fn room_needed(self) -> usize {
+        TEMPLATE_LEN + self.bytes.len()
     }
 }
 
@@ -87,88 +106,74 @@ impl Headers {
         })
     }
 
-    pub fn has_room_for(&self, payload: &[u8]) -> bool {
-        payload.len() <= self.longest_payload.into()
+    pub fn with_ports(&self, from_port: u16, to_port: u16) -> Template {
+        let mut bytes = [0; TEMPLATE_LEN];
+        bytes[..self.bytes.len()].copy_from_slice(&self.bytes);
+        let udp_at = ETHERNET_LEN + if self.is_ipv4 { IPV4_LEN } else { IPV6_LEN };
+        put(&mut bytes, udp_at, from_port);
+        put(&mut bytes, udp_at + 2, to_port);
+        let words = [self.pseudo_header_sum, from_port, to_port];
+        Template {
+            bytes,
+            is_ipv4: self.is_ipv4,
+            longest_payload: self.longest_payload,
+            ipv4_sum: self.ipv4_sum,
+            udp_sum: fold(words.into_iter().map(u64::from).sum()),
+        }
+    }
+}
+
+impl Template {
+    #[inline]
+    pub fn has_room_for(&self, payload: Payload<'_>) -> bool {
+        payload.bytes.len() <= self.longest_payload.into()
     }
 
     /// Gives the frame's length. There must be [room](Self::has_room_for) for the payload.
-    pub fn write(
-        &self,
-        frame: &mut [u8; FRAME_LEN],
-        next_hop: Mac,
-        (from_port, to_port): (u16, u16),
-        payload: Payload<'_>,
-    ) -> usize {
-        frame[..self.bytes.len()].copy_from_slice(&self.bytes);
-        frame[..next_hop.len()].copy_from_slice(&next_hop);
+    #[inline]
+    pub fn write(&self, frame: &mut [u8], next_hop: Mac, payload: Payload<'_>) -> usize {
+        // The zeros behind the headers also pad a short frame.
+        let headers = frame.first_chunk_mut().expect("a frame has room for these");
+        *headers = self.bytes;
+        headers[..next_hop.len()].copy_from_slice(&next_hop);
         let udp_len = (UDP_LEN + payload.bytes.len()) as u16;
         let udp_at = if self.is_ipv4 {
             let total_len = udp_len + IPV4_LEN as u16;
-            put(frame, ETHERNET_LEN + 2, total_len);
-            put(
-                frame,
-                ETHERNET_LEN + 10,
-                checksum([self.ipv4_sum, total_len]),
-            );
+            put(headers, ETHERNET_LEN + 2, total_len);
+            put(headers, ETHERNET_LEN + 10, !add(self.ipv4_sum, total_len));
             ETHERNET_LEN + IPV4_LEN
         } else {
-            put(frame, ETHERNET_LEN + 4, udp_len);
+            put(headers, ETHERNET_LEN + 4, udp_len);
             ETHERNET_LEN + IPV6_LEN
         };
-        // The length is in the pseudo-header too, and zero would mean "no checksum" (RFC 768).
-        let sums = [
-            self.pseudo_header_sum,
-            udp_len,
-            from_port,
-            to_port,
-            udp_len,
-            payload.sum,
-        ];
-        let udp_checksum = match checksum(sums) {
+        // Zero would mean "no checksum" (RFC 768).
+        let udp_checksum = match !add(self.udp_sum, payload.sum) {
             0 => 0xffff,
             other => other,
         };
-        for (at, word) in [from_port, to_port, udp_len, udp_checksum]
-            .into_iter()
-            .enumerate()
-        {
-            put(frame, udp_at + 2 * at, word);
-        }
+        put(headers, udp_at + 4, udp_len);
+        put(headers, udp_at + 6, udp_checksum);
         let end = udp_at + usize::from(udp_len);
         frame[udp_at + UDP_LEN..end].copy_from_slice(payload.bytes);
-        if end < SHORTEST_FRAME {
-            frame[end..SHORTEST_FRAME].fill(0);
-        }
         end.max(SHORTEST_FRAME)
     }
 }
 
+#[inline]
 fn put(bytes: &mut [u8], at: usize, word: u16) {
     bytes[at..at + 2].copy_from_slice(&word.to_be_bytes());
 }
 
-/// Adds 32 bits at a time, which folds to the same as 16 at a time (RFC 1071 §2).
-fn sum(bytes: &[u8]) -> u64 {
-    let (words, rest) = bytes.as_chunks();
-    let mut last = [0; 4];
-    last[..rest.len()].copy_from_slice(rest);
-    let value = |word: &[u8; 4]| u64::from(u32::from_be_bytes(*word));
-    words.iter().map(value).sum::<u64>() + value(&last)
-}
-
-fn fold(mut sum: u64) -> u16 {
-    while sum > 0xffff {
-        sum = (sum >> 16) + (sum & 0xffff);
-    }
-    sum as u16
-}
-
-fn checksum<const N: usize>(words: [u16; N]) -> u16 {
-    !fold(words.into_iter().map(u64::from).sum())
+/// Adds two folded sums.
+#[inline]
+fn add(left: u16, right: u16) -> u16 {
+    let (sum, carry) = left.overflowing_add(right);
+    sum + u16::from(carry)
 }
 
 #[cfg(test)]
 mod tests {
+    use super::super::parse::parse;
     use super::*;
 
     const V4: (&str, &str) = ("192.0.2.1", "198.51.100.7");
@@ -186,10 +191,9 @@ mod tests {
     }
 
     fn frame(addresses: (&str, &str), bytes: &[u8]) -> Vec<u8> {
-        let (mut buffer, mut payload) = ([0xaa; FRAME_LEN], Payload::default());
-        payload.set(bytes);
-        let headers = headers(addresses, 9000).unwrap();
-        let len = headers.write(&mut buffer, [2, 0, 0, 0, 0, 2], (20_000, 5004), payload);
+        let mut buffer = [0xaa; FRAME_LEN];
+        let template = headers(addresses, 9000).unwrap().with_ports(20_000, 5004);
+        let len = template.write(&mut buffer, [2, 0, 0, 0, 0, 2], Payload::new(bytes));
         buffer[..len].to_vec()
     }
 
@@ -240,6 +244,27 @@ mod tests {
     }
 
     #[test]
+    fn a_frame_is_read_back_unless_it_is_cut_or_a_covered_bit_is_wrong() {
+        // IPv6 has no checksum over its traffic class, flow label and hop limit.
+        for (addresses, uncovered) in [(V4, &[][..]), (V6, &[14, 15, 16, 17, 21])] {
+            let frame = frame(addresses, b"more speech than needs padding.");
+            let datagram = parse(&frame).unwrap();
+            assert_eq!(datagram.payload, b"more speech than needs padding.");
+            assert_eq!(datagram.from.ip().to_string(), addresses.0);
+            assert_eq!((datagram.from.port(), datagram.to.port()), (20_000, 5004));
+            assert_eq!(parse(&[&frame[..], &[7; 9]].concat()), Some(datagram));
+            assert!((0..frame.len()).all(|len| parse(&frame[..len]).is_none()));
+            for at in (12..frame.len()).filter(|at| !uncovered.contains(at)) {
+                for bit in 0..8 {
+                    let mut damaged = frame.clone();
+                    damaged[at] ^= 1 << bit;
+                    assert_eq!(parse(&damaged), None, "bit {bit} of byte {at}");
+                }
+            }
+        }
+    }
+
+    #[test]
     fn a_checksum_of_zero_is_sent_as_all_ones() {
         let cancelling = &frame(V6, &[0, 0])[60..62];
         assert_eq!(frame(V6, cancelling)[60..62], [0xff, 0xff]);
@@ -248,9 +273,9 @@ mod tests {
     #[test]
     fn a_payload_must_fit_both_the_mtu_and_the_buffer() {
         for (addresses, mtu, longest) in [(V4, 1500, 1472), (V6, 1280, 1232), (V4, 9000, 2006)] {
-            let headers = headers(addresses, mtu).unwrap();
-            assert!(headers.has_room_for(&vec![0; longest]));
-            assert!(!headers.has_room_for(&vec![0; longest + 1]));
+            let template = headers(addresses, mtu).unwrap().with_ports(1, 2);
+            assert!(template.has_room_for(Payload::new(&vec![0; longest])));
+            assert!(!template.has_room_for(Payload::new(&vec![0; longest + 1])));
         }
         assert!(headers(V6, 47).is_none());
         assert!(headers((V4.0, V6.1), 1500).is_none());

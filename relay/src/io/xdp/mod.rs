@@ -1,15 +1,21 @@
-//! AF_XDP egress: a back end that writes whole frames to a queue of the network card, and leaves
-//! receiving, and every datagram that it cannot serve, to the socket back end that it wraps.
+//! AF_XDP: a back end that writes whole frames to a queue of the network card, and leaves every
+//! datagram that it cannot serve to the socket back end that it wraps. [`receive`] is the way in.
 //!
 //! A flow keeps its order when it changes ways. Frames leave before the rest of their batch, so
 //! once a flow has a datagram in that rest, its later ones follow it there.
 
 mod binder;
+mod checksum;
 mod frame;
 mod keeper;
+mod parse;
 mod paths;
+mod pool;
 mod queue;
+mod ready;
+mod receive;
 mod resolver;
+mod ring;
 mod tables;
 
 use std::io;
@@ -22,11 +28,14 @@ use rustix::io::Errno;
 
 use self::frame::Payload;
 use self::keeper::Keeper;
-use self::paths::{Exchange, Flow, Paths};
+use self::paths::{Exchange, Paths};
 use self::queue::Queue;
+use self::ready::Origin;
+pub(super) use self::receive::Selection;
+pub use self::receive::{Ingress, Steering};
 use super::{ArrivalTime, Backend, Endpoint, Endpoints, Sink};
 use crate::settings::Xdp;
-use mcx_core::{Counters, Datagram, Outbox, Positions, SocketId};
+use mcx_core::{Counters, Outbox, Positions, SocketId};
 
 /// How soon frames that a busy driver has left are offered again.
 const RETRY: Duration = Duration::from_micros(200);
@@ -40,8 +49,10 @@ pub struct Egress {
     queue: Option<Queue>,
     keeper: Keeper,
     paths: Paths,
-    /// By [`SocketId`]: each socket's address and traffic class.
-    origins: Vec<(SocketAddr, u8)>,
+    /// By [`SocketId`].
+    origins: Vec<Option<Origin>>,
+    worker: usize,
+    steering: Option<Arc<Steering>>,
     started: Instant,
     batch: u64,
     /// The last frame that the driver took, and since when others have waited behind it.
@@ -52,9 +63,14 @@ pub struct Egress {
 
 impl Egress {
     /// Call it from a thread that is not pinned: the thread that it starts inherits the CPUs.
-    pub fn start(settings: &Xdp, worker: usize) -> io::Result<Self> {
+    pub fn start(
+        settings: &Xdp,
+        worker: usize,
+        steering: Option<Arc<Steering>>,
+    ) -> io::Result<Self> {
         let exchange = Arc::<Exchange>::default();
-        let keeper = Keeper::start(settings, worker, exchange.clone()).map_err(|error| {
+        let keeper = Keeper::start(settings, worker, exchange.clone(), steering.clone());
+        let keeper = keeper.map_err(|error| {
             io::Error::other(format!(
                 "media.xdp: interface {:?}: {error}",
                 settings.interface
@@ -65,11 +81,24 @@ impl Egress {
             keeper,
             paths: Paths::new(exchange),
             origins: Vec::new(),
+            worker,
+            steering,
             started: Instant::now(),
             batch: 0,
             stuck: None,
             lost: 0,
         })
+    }
+
+    /// The same worker's way in, if the settings ask for one.
+    pub fn ingress(&self, counters: Arc<Counters>) -> io::Result<Option<Ingress>> {
+        match &self.steering {
+            Some(steering) if steering.receivers() > 0 => {
+                let closer = self.keeper.closer();
+                Ingress::new(steering.clone(), self.worker, closer, counters).map(Some)
+            }
+            _ => Ok(None),
+        }
     }
 
     pub fn wrap(self, sockets: Box<dyn Backend>, counters: Arc<Counters>) -> Box<dyn Backend> {
@@ -106,51 +135,41 @@ impl Egress {
         framed
     }
 
-    /// Also says whether a datagram that is left has frames of its flow waiting ahead of it.
+    /// Also says whether a datagram that is left may have frames of its flow waiting ahead of it.
     fn write_frames(&mut self, endpoints: &Endpoints, outbox: &Outbox) -> (Positions, bool) {
-        let (mut framed, mut overtaken, mut payload) = (0, false, Payload::default());
+        let mut framed = 0;
+        let mut overtaken = false;
         let Some(queue) = &mut self.queue else {
             return (framed, overtaken);
         };
         queue.reclaim();
         self.batch += 1;
-        for Datagram {
-            position,
-            socket,
-            to,
-            payload: bytes,
-        } in outbox.datagrams()
-        {
-            let (from, class) = self.origins[socket.0 as usize];
-            let source = if from.ip().is_unspecified() {
-                let endpoint = endpoints.get(socket);
-                endpoint.and_then(|endpoint| endpoint.source_towards(to))
-            } else {
-                None
-            };
-            let entry = self.paths.look_up(Flow {
-                from: source.unwrap_or(from.ip()),
-                to: to.ip(),
-                class,
-            });
-            if let Some(path) = &entry.path
-                && entry.diverted_in != Some(self.batch)
-                && to.port() != 0
-                && path.headers.has_room_for(bytes)
-                && let Some(mac) = path.next_hop.for_datagram()
-                && let Some(serial) = queue.push(|frame| {
-                    payload.set(bytes);
-                    path.headers
-                        .write(frame, mac, (from.port(), to.port()), payload)
-                })
-            {
-                entry.last_frame = Some(serial);
-                framed |= 1 << position;
-            } else {
-                entry.diverted_in = Some(self.batch);
-                overtaken |= entry
-                    .last_frame
-                    .is_some_and(|serial| queue.is_waiting(serial));
+        let batch = Some(self.batch);
+        let paths = &mut self.paths;
+        let mut has_diverted = false;
+        for packet in outbox.packets() {
+            let payload = Payload::new(packet.payload);
+            for (position, destination) in packet.destinations() {
+                let Some(origin) = &mut self.origins[destination.socket.0 as usize] else {
+                    continue;
+                };
+                origin.check_source(endpoints);
+                let flow = match origin.headers_for(destination, paths, endpoints) {
+                    Ok(ready) => {
+                        let must_follow =
+                            has_diverted && paths.entry(ready.flow).diverted_in == batch;
+                        if !must_follow && ready.push(payload, queue) {
+                            framed |= 1 << position;
+                            continue;
+                        }
+                        ready.flow
+                    }
+                    Err(flow) => flow,
+                };
+                let entry = paths.entry(flow);
+                entry.diverted_in = batch;
+                has_diverted = true;
+                overtaken |= entry.may_have_frames && queue.waiting() > 0;
             }
         }
         (framed, overtaken)
@@ -233,6 +252,10 @@ impl Backend for XdpBackend {
         self.sockets.watch_floor_ports(ports)
     }
 
+    fn watch_lanes(&mut self, lanes: BorrowedFd<'_>) -> io::Result<()> {
+        self.sockets.watch_lanes(lanes)
+    }
+
     fn add(&mut self, id: SocketId, endpoint: &Endpoint) -> io::Result<()> {
         let socket = endpoint.socket();
         // The socket is asked, since one from before an upgrade keeps the settings of its time.
@@ -240,18 +263,22 @@ impl Backend for XdpBackend {
             SocketAddr::V4(_) => rustix::net::sockopt::ip_tos(socket)?,
             SocketAddr::V6(_) => rustix::net::sockopt::ipv6_tclass(socket)? as u8,
         };
-        let (origins, at) = (&mut self.egress.origins, id.0 as usize);
-        origins.resize(origins.len().max(at + 1), (socket.local(), class));
-        origins[at] = (socket.local(), class);
+        let origins = &mut self.egress.origins;
+        origins.resize_with(origins.len().max(id.0 as usize + 1), || None);
+        origins[id.0 as usize] = Some(Origin::new(id, socket.local(), class));
         self.sockets.add(id, endpoint)
     }
 
     fn remove(&mut self, id: SocketId, endpoint: &Endpoint) -> io::Result<()> {
+        self.egress.origins[id.0 as usize] = None;
         self.sockets.remove(id, endpoint)
     }
 
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {
-        self.egress.update();
+        // A worker that does not sleep is about to send, which does the same.
+        if !timeout.is_zero() {
+            self.egress.update();
+        }
         self.egress.lost += self.egress.flush();
         self.sockets.wait(match self.egress.has_waiting_frames() {
             true => timeout.min(RETRY),

@@ -55,6 +55,7 @@ impl NextHop {
 
     /// The address for one datagram, or `None` if that must go by the socket. The kernel probes
     /// a stale neighbour only when it has something to send there, so it is given one datagram.
+    #[inline]
     pub fn for_datagram(&self) -> Option<Mac> {
         let word = self.0.load(Ordering::Relaxed);
         if word & Self::STALE != 0 {
@@ -93,14 +94,26 @@ impl Default for Exchange {
 /// What the cache knows of one flow.
 #[derive(Default)]
 pub(super) struct Entry {
-    pub path: Option<Path>,
-    /// The serial number of the flow's last frame.
-    pub last_frame: Option<u32>,
+    path: Option<Path>,
+    /// Frames of the flow may be waiting for the driver.
+    pub may_have_frames: bool,
     /// The last batch in which one of its datagrams was left to the socket.
     pub diverted_in: Option<u64>,
     epoch: u32,
     refresh_at: u32,
     is_asked: bool,
+}
+
+/// Where the cache has a flow. It is valid until the cache starts afresh.
+#[derive(Clone, Copy)]
+pub(super) struct Position(u32);
+
+/// Says for how long a copy of a path may be used.
+#[derive(Clone, Copy)]
+pub(super) struct Lease {
+    generation: u32,
+    /// The second in which the path is to be looked up again.
+    ends: u32,
 }
 
 /// The cache. Only its worker uses it.
@@ -112,6 +125,8 @@ pub(super) struct Paths {
     open_questions: usize,
     has_asked: bool,
     epoch: u32,
+    /// Goes up with the epoch, and when the cache starts afresh. That ends all leases.
+    generation: u32,
     second: u32,
 }
 
@@ -124,6 +139,7 @@ impl Paths {
             open_questions: 0,
             has_asked: false,
             epoch: 0,
+            generation: 0,
             second: 0,
         }
     }
@@ -135,17 +151,21 @@ impl Paths {
             self.open_questions -= 1;
             if let Some(&position) = self.positions.get(&answer.flow) {
                 let entry = &mut self.entries[position as usize];
+                entry.may_have_frames &= answer.path.is_some();
                 entry.path = answer.path;
                 entry.epoch = answer.epoch;
                 entry.refresh_at = second + REFRESH_SECONDS;
                 entry.is_asked = false;
             }
         }
-        self.epoch = self.exchange.epoch.load(Ordering::Relaxed);
+        let epoch = self.exchange.epoch.load(Ordering::Relaxed);
+        if std::mem::replace(&mut self.epoch, epoch) != epoch {
+            self.generation = self.generation.wrapping_add(1);
+        }
     }
 
-    /// The flow's entry, which has a path only if that is current.
-    pub fn look_up(&mut self, flow: Flow) -> &mut Entry {
+    /// Finds a flow, and asks for its path if that is unknown or old.
+    pub fn look_up(&mut self, flow: Flow) -> Position {
         let position = self.positions.get(&flow).copied();
         let position = position.unwrap_or_else(|| self.insert(flow));
         let entry = &mut self.entries[position as usize];
@@ -162,7 +182,29 @@ impl Paths {
             entry.is_asked = true;
             self.has_asked = true;
         }
-        entry
+        Position(position)
+    }
+
+    /// The path of a flow that has just been looked up, for frames to be made from it.
+    pub fn lend(&mut self, position: Position) -> Option<(&Path, Lease)> {
+        let entry = &mut self.entries[position.0 as usize];
+        let lease = Lease {
+            generation: self.generation,
+            ends: entry.refresh_at,
+        };
+        let path = entry.path.as_ref()?;
+        entry.may_have_frames = true;
+        Some((path, lease))
+    }
+
+    #[inline]
+    pub fn honours(&self, lease: Lease) -> bool {
+        lease.generation == self.generation && self.second < lease.ends
+    }
+
+    #[inline]
+    pub fn entry(&mut self, position: Position) -> &mut Entry {
+        &mut self.entries[position.0 as usize]
     }
 
     /// Whether the resolver has been left questions since the last call.
@@ -175,6 +217,7 @@ impl Paths {
         if self.entries.len() == MOST_FLOWS {
             self.positions.clear();
             self.entries.clear();
+            self.generation = self.generation.wrapping_add(1);
         }
         let position = self.entries.len() as u32;
         self.entries.push(Entry::default());
@@ -194,6 +237,11 @@ mod tests {
             to: host.to_be_bytes().into(),
             class: 0,
         }
+    }
+
+    fn lease(paths: &mut Paths, host: u32) -> Option<Lease> {
+        let position = paths.look_up(flow(host));
+        paths.lend(position).map(|(_, lease)| lease)
     }
 
     /// Answers every question, and says how many there were.
@@ -221,11 +269,11 @@ mod tests {
     fn a_path_is_asked_for_once_and_serves_while_it_is_refreshed() {
         let exchange = Arc::<Exchange>::default();
         let mut paths = Paths::new(exchange.clone());
-        assert!((0..3).all(|_| paths.look_up(flow(1)).path.is_none()));
+        assert!((0..3).all(|_| lease(&mut paths, 1).is_none()));
         assert_eq!(answer(&exchange, 0), 1);
         for (second, questions) in [(0, 0), (REFRESH_SECONDS - 1, 0), (REFRESH_SECONDS, 1)] {
             paths.update(second);
-            assert!(paths.look_up(flow(1)).path.is_some());
+            assert!(lease(&mut paths, 1).is_some());
             assert_eq!(answer(&exchange, 0), questions);
         }
     }
@@ -238,10 +286,32 @@ mod tests {
         answer(&exchange, 0);
         exchange.epoch.store(1, Ordering::Relaxed);
         paths.update(0);
-        assert!(paths.look_up(flow(1)).path.is_none());
+        assert!(lease(&mut paths, 1).is_none());
         assert_eq!(answer(&exchange, 1), 1);
         paths.update(0);
-        assert!(paths.look_up(flow(1)).path.is_some());
+        assert!(lease(&mut paths, 1).is_some());
+    }
+
+    #[test]
+    fn a_lease_ends_with_a_change_a_refresh_or_a_fresh_start() {
+        let endings: [fn(&mut Paths); 3] = [
+            |paths| {
+                paths.exchange.epoch.store(1, Ordering::Relaxed);
+                paths.update(0);
+            },
+            |paths| paths.update(REFRESH_SECONDS),
+            |paths| (0..=MOST_FLOWS as u32).for_each(|host| _ = paths.look_up(flow(host))),
+        ];
+        for end in endings {
+            let mut paths = Paths::new(Arc::default());
+            paths.look_up(flow(1));
+            answer(&paths.exchange, 0);
+            paths.update(0);
+            let lease = lease(&mut paths, 1).unwrap();
+            assert!(paths.honours(lease));
+            end(&mut paths);
+            assert!(!paths.honours(lease));
+        }
     }
 
     #[test]

@@ -4,78 +4,40 @@
 //! names it. Only frames in `free` are ours.
 
 use std::io;
-use std::marker::PhantomData;
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use memmap2::{MmapOptions, MmapRaw};
 use rustix::io::Errno;
-use rustix::net::xdp::{
-    SocketAddrXdp, SocketAddrXdpFlags, XdpOptionsFlags, XdpRingOffset, XdpUmemReg, XdpUmemRegFlags,
-};
+use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags, XdpOptionsFlags};
 use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
 
 use super::frame::FRAME_LEN;
+use super::pool::Pool;
+use super::receive::{Inlet, Steering};
+use super::ring::Ring;
 use crate::settings::ZeroCopy;
 
-/// Frames for sending, and the size of every ring.
+/// Frames for sending, and the size of both rings.
 const FRAMES: u32 = 1024;
-/// A driver in zero-copy mode also receives into our frames on this queue. It passes the packets
-/// on to the stack, but would drop them if it had no frames.
-const RECEIVE_FRAMES: u32 = 512;
+/// A driver in zero-copy mode receives into our frames whatever comes to this queue, and keeps
+/// some ready for that.
+const DRIVER_FRAMES: u32 = 512;
 /// What one system call sends in copy mode, unless the kernel lets us raise it (Linux 6.17).
 const DEFAULT_BUDGET: u32 = 32;
 const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
 
-/// One of the rings that are shared with the kernel. It has [`FRAMES`] entries.
-struct Ring<T> {
-    map: MmapRaw,
-    layout: XdpRingOffset,
-    entry: PhantomData<T>,
-}
-
-impl<T> Ring<T> {
-    fn map(socket: &OwnedFd, which: u64, layout: XdpRingOffset) -> io::Result<Self> {
-        let len = layout.desc as usize + FRAMES as usize * size_of::<T>();
-        Ok(Self {
-            map: MmapOptions::new().offset(which).len(len).map_raw(socket)?,
-            layout,
-            entry: PhantomData,
-        })
-    }
-
-    fn index(&self, offset: u64) -> &AtomicU32 {
-        // SAFETY: the kernel gave this offset of an aligned index within the mapping, which lives
-        // as long as `self`. Both sides access the index only atomically.
-        unsafe { AtomicU32::from_ptr(self.map.as_mut_ptr().add(offset as usize).cast()) }
-    }
-
-    fn producer(&self) -> &AtomicU32 {
-        self.index(self.layout.producer)
-    }
-
-    fn consumer(&self) -> &AtomicU32 {
-        self.index(self.layout.consumer)
-    }
-
-    /// Always aligned and within the mapping.
-    fn entry(&self, index: u32) -> *mut T {
-        let entries = self
-            .map
-            .as_mut_ptr()
-            .wrapping_add(self.layout.desc as usize);
-        entries.cast::<T>().wrapping_add((index % FRAMES) as usize)
-    }
-}
+/// Short frames start at one of eight places in their buffers, this far apart. If all started at
+/// the same place, they would compete for a few cache sets.
+const STAGGER: usize = 128;
 
 /// An AF_XDP socket that is bound to one queue of an interface, with the memory of its frames.
 pub(super) struct Queue {
     socket: OwnedFd,
     transmit: Ring<libc::xdp_desc>,
     completion: Ring<u64>,
-    /// The kernel pins these pages, so unmapping them while it still sends is harmless.
-    frames: MmapRaw,
-    /// Offsets into `frames`. The last to come back is used first, while it is still cached.
+    pool: Arc<Pool>,
+    /// Offsets into the pool. The last to come back is used first, while it is still cached.
     free: Vec<u64>,
     pushed: u32,
     dropped: u32,
@@ -86,25 +48,29 @@ pub(super) struct Queue {
 }
 
 impl Queue {
-    pub fn bind(interface: u32, number: u32, zero_copy: ZeroCopy) -> io::Result<Self> {
-        let (mode, receive_frames) = match zero_copy {
-            ZeroCopy::Auto => (SocketAddrXdpFlags::empty(), RECEIVE_FRAMES),
-            ZeroCopy::On => (SocketAddrXdpFlags::XDP_ZEROCOPY, RECEIVE_FRAMES),
+    /// With `steering`, the queue also has frames for every worker to receive into.
+    pub fn bind(
+        interface: u32,
+        number: u32,
+        zero_copy: ZeroCopy,
+        steering: Option<&Steering>,
+    ) -> io::Result<Self> {
+        let (mode, driver_frames) = match zero_copy {
+            ZeroCopy::Auto => (SocketAddrXdpFlags::empty(), DRIVER_FRAMES),
+            ZeroCopy::On => (SocketAddrXdpFlags::XDP_ZEROCOPY, DRIVER_FRAMES),
             ZeroCopy::Off => (SocketAddrXdpFlags::XDP_COPY, 0),
         };
-        let len = (FRAMES + receive_frames) as usize * FRAME_LEN;
-        let frames = MmapRaw::from(MmapOptions::new().len(len).map_anon()?);
-        let socket = open(&frames)?;
+        let lane_frames = steering.map_or(0, |steering| {
+            steering.receivers() as u32 * steering.lane_len()
+        });
+        let socket = open_socket()?;
+        let pool = Pool::register(&socket, FRAMES, lane_frames + driver_frames)?;
+        prepare_for_sending(&socket)?;
         let layout = sockopt::xdp_mmap_offsets(&socket)?;
-        let transmit = Ring::map(&socket, libc::XDP_PGOFF_TX_RING as u64, layout.tx)?;
-        let completion = Ring::map(&socket, libc::XDP_UMEM_PGOFF_COMPLETION_RING, layout.cr)?;
-        let fill = Ring::<u64>::map(&socket, libc::XDP_UMEM_PGOFF_FILL_RING, layout.fr)?;
+        let transmit = Ring::map(&socket, libc::XDP_PGOFF_TX_RING as u64, layout.tx, FRAMES)?;
+        let completions = libc::XDP_UMEM_PGOFF_COMPLETION_RING;
+        let completion = Ring::map(&socket, completions, layout.cr, FRAMES)?;
         let offset = |frame: u32| u64::from(frame) * FRAME_LEN as u64;
-        for index in 0..receive_frames {
-            // SAFETY: the entry is valid, and the kernel reads none before the socket is bound.
-            unsafe { fill.entry(index).write(offset(FRAMES + index)) };
-        }
-        fill.producer().store(receive_frames, Ordering::Release);
         let flags = mode | SocketAddrXdpFlags::XDP_USE_NEED_WAKEUP;
         rustix::net::bind(&socket, &SocketAddrXdp::new(flags, interface, number))?;
         let options = sockopt::xdp_options(&socket)?;
@@ -112,7 +78,7 @@ impl Queue {
             socket,
             transmit,
             completion,
-            frames,
+            pool: Arc::new(pool),
             free: (0..FRAMES).map(offset).collect(),
             pushed: 0,
             dropped: 0,
@@ -122,6 +88,14 @@ impl Queue {
         })
     }
 
+    /// Binds a socket for each worker to receive from this queue, which has that `number`.
+    pub fn bind_inlets(&self, number: u32, steering: &Steering) -> io::Result<Vec<Inlet>> {
+        let owner = self.socket.as_fd();
+        let len = steering.lane_len();
+        let bind = |_| Inlet::bind(owner, self.pool.clone(), self.interface, number, len);
+        (0..steering.receivers()).map(bind).collect()
+    }
+
     /// Takes back the frames that have been sent.
     pub fn reclaim(&mut self) {
         let end = self.completion.producer().load(Ordering::Acquire);
@@ -129,26 +103,33 @@ impl Queue {
         self.has_worked |= index != end;
         while index != end {
             // SAFETY: the entry is valid, and ours until the consumer index passes it.
-            self.free
-                .push(unsafe { self.completion.entry(index).read() });
+            let offset = unsafe { self.completion.entry(index).read() };
+            self.free.push(offset - offset % FRAME_LEN as u64);
             index = index.wrapping_add(1);
         }
         self.completion.consumer().store(end, Ordering::Release);
     }
 
-    /// Lets `write` fill a frame and give its length. Returns the frame's serial number, or
-    /// `None` if there is no room. It leaves with the next [`flush`](Self::flush).
-    pub fn push(&mut self, write: impl FnOnce(&mut [u8; FRAME_LEN]) -> usize) -> Option<u32> {
-        let addr = self.free.pop()?;
-        assert!(
-            addr < u64::from(FRAMES) * FRAME_LEN as u64,
-            "the kernel returns only our frames"
-        );
-        // SAFETY: `addr` is the start of a frame within the mapping. It was free, so neither the
-        // kernel nor another reference uses it.
-        let frame = unsafe { &mut *self.frames.as_mut_ptr().add(addr as usize).cast() };
+    /// Lets `write` fill a frame of at most `longest` bytes and give its length. Says whether there
+    /// was room. The frame leaves with the next [`flush`](Self::flush).
+    #[inline]
+    pub fn push(&mut self, longest: usize, write: impl FnOnce(&mut [u8]) -> usize) -> bool {
+        let Some(buffer) = self.free.pop() else {
+            return false;
+        };
+        let buffer = buffer as usize;
+        let skipped = if longest <= FRAME_LEN / 2 {
+            buffer / (2 * FRAME_LEN) % 8 * STAGGER
+        } else {
+            0
+        };
+        let len = FRAME_LEN - skipped;
+        let start = self.pool.bytes_at(buffer + skipped, len);
+        // SAFETY: the bytes are within one buffer of the pool. It was free, so neither the kernel
+        // nor another reference uses it.
+        let frame = unsafe { std::slice::from_raw_parts_mut(start, len) };
         let descriptor = libc::xdp_desc {
-            addr,
+            addr: (buffer + skipped) as u64,
             len: write(frame) as u32,
             options: 0,
         };
@@ -156,7 +137,7 @@ impl Queue {
         // entry for every frame and we hold one.
         unsafe { self.transmit.entry(self.pushed).write(descriptor) };
         self.pushed = self.pushed.wrapping_add(1);
-        Some(self.pushed)
+        true
     }
 
     /// Hands the driver as many frames as it will take now. After an error the queue is useless.
@@ -187,38 +168,29 @@ impl Queue {
         self.pushed.wrapping_sub(self.taken())
     }
 
-    pub fn is_waiting(&self, serial: u32) -> bool {
-        self.pushed.wrapping_sub(serial) < self.waiting()
-    }
-
     /// How many frames the driver has dropped since this was last asked.
     pub fn take_dropped(&mut self) -> u32 {
         std::mem::take(&mut self.dropped)
     }
 }
 
-/// A socket with `frames` registered and its rings made.
-fn open(frames: &MmapRaw) -> io::Result<OwnedFd> {
-    let socket = rustix::net::socket_with(
-        AddressFamily::XDP,
-        SocketType::RAW,
-        SocketFlags::CLOEXEC,
-        None,
-    )?;
-    let umem = XdpUmemReg {
-        addr: frames.as_mut_ptr() as u64,
-        len: frames.len() as u64,
-        chunk_size: FRAME_LEN as u32,
-        headroom: 0,
-        flags: XdpUmemRegFlags::empty(),
-        tx_metadata_len: 0,
-    };
-    sockopt::set_xdp_umem_reg(&socket, umem)?;
-    sockopt::set_xdp_umem_fill_ring_size(&socket, FRAMES)?;
-    sockopt::set_xdp_umem_completion_ring_size(&socket, FRAMES)?;
-    sockopt::set_xdp_tx_ring_size(&socket, FRAMES)?;
+impl Drop for Queue {
+    fn drop(&mut self) {
+        self.pool.close();
+    }
+}
+
+pub(super) fn open_socket() -> io::Result<OwnedFd> {
+    let flags = SocketFlags::CLOEXEC;
+    let socket = rustix::net::socket_with(AddressFamily::XDP, SocketType::RAW, flags, None)?;
+    Ok(socket)
+}
+
+fn prepare_for_sending(socket: &OwnedFd) -> io::Result<()> {
+    sockopt::set_xdp_umem_completion_ring_size(socket, FRAMES)?;
+    sockopt::set_xdp_tx_ring_size(socket, FRAMES)?;
     // In copy mode, what sits in the network card's queue is charged to the socket.
-    sockopt::set_socket_send_buffer_size(&socket, frames.len())?;
+    sockopt::set_socket_send_buffer_size(socket, FRAMES as usize * FRAME_LEN)?;
     let budget = FRAMES;
     // SAFETY: the kernel reads only `budget`, during the call. An older one refuses, which costs
     // no more than further calls in `flush`.
@@ -231,5 +203,5 @@ fn open(frames: &MmapRaw) -> io::Result<OwnedFd> {
             size_of_val(&budget) as libc::socklen_t,
         );
     }
-    Ok(socket)
+    Ok(())
 }

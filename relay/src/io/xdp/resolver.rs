@@ -39,6 +39,7 @@ pub(super) struct Resolver {
     link_read: Instant,
     neighbours: HashMap<IpAddr, Known>,
     pruned: Instant,
+    has_changed: bool,
 }
 
 /// A neighbour that some path uses, and when it was last read from the kernel.
@@ -62,12 +63,23 @@ impl Resolver {
             exchange,
             neighbours: HashMap::new(),
             pruned: Instant::now(),
+            has_changed: false,
         })
     }
 
     /// `None` while no interface has the name.
     pub fn link(&self) -> Option<Link> {
         self.link
+    }
+
+    /// The addresses at which `link` takes packets.
+    pub fn addresses(&mut self, link: Link) -> io::Result<Vec<IpAddr>> {
+        self.tables.addresses(link.index)
+    }
+
+    /// Whether links, addresses or routes have changed since the last call.
+    pub fn take_has_changed(&mut self) -> bool {
+        std::mem::take(&mut self.has_changed)
     }
 
     /// Readable when the kernel has sent a notification.
@@ -156,7 +168,8 @@ impl Resolver {
         }
     }
 
-    fn void_paths(&self) {
+    fn void_paths(&mut self) {
+        self.has_changed = true;
         self.exchange.epoch.fetch_add(1, Ordering::Relaxed);
     }
 

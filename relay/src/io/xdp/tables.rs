@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 
 use netlink_packet_core::{DecodeError, Emitable, NlasIterator, Parseable, ParseableParametrized};
 use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
     AfSpecInet6, AfSpecUnspec, LinkAttribute, LinkFlags, LinkHeader, LinkLayerType, LinkMessage,
 };
@@ -85,6 +86,22 @@ impl Tables {
         Link::parse(&answer, ttl).ok_or_else(|| io::ErrorKind::InvalidData.into())
     }
 
+    /// The addresses of an interface, but for those that are not yet or no longer in use.
+    pub fn addresses(&mut self, interface: u32) -> io::Result<Vec<IpAddr>> {
+        let unusable = AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed;
+        let mut addresses = Vec::new();
+        let request = RouteNetlinkMessage::GetAddress(AddressMessage::default());
+        self.netlink.dump(request, |payload| {
+            if let Ok(message) = AddressMessage::parse(payload)
+                && message.header.index == interface
+                && !message.header.flags.intersects(unusable)
+            {
+                addresses.extend(own_address(&message));
+            }
+        })?;
+        Ok(addresses)
+    }
+
     /// The route that a socket would take.
     pub fn route(&mut self, flow: Flow) -> Option<Route> {
         let address_bits = if flow.to.is_ipv4() { 32 } else { 128 };
@@ -149,6 +166,19 @@ impl Link {
             ipv6,
         })
     }
+}
+
+/// Where a message has a `Local` address, its `Address` may be that of a peer.
+fn own_address(message: &AddressMessage) -> Option<IpAddr> {
+    let mut own = None;
+    for attribute in &message.attributes {
+        match *attribute {
+            AddressAttribute::Local(address) => return Some(address),
+            AddressAttribute::Address(address) => own = Some(address),
+            _ => {}
+        }
+    }
+    own
 }
 
 fn ipv6_reach(families: &[AfSpecUnspec]) -> Option<Reach> {
