@@ -9,8 +9,9 @@
 //! that the caller learns anyway, such as whether a key is valid, and `tests/constant_time.rs`
 //! checks that there is no other. Keys and the tables made from them are wiped on drop. Randomness
 //! is an argument.
-
-#![forbid(unsafe_code)]
+//!
+//! The only `unsafe` code is in `sakke/fp/wide.rs`, which multiplies with AVX2 where the
+//! processor has it.
 
 pub mod eccsi;
 pub mod sakke;

@@ -99,30 +99,47 @@ fn assert_valgrind_exits_with(code: i32, work: fn()) {
 
 #[test]
 #[ignore = "needs valgrind; run by scripts/outside-checks"]
-fn sakke_takes_the_same_path_whatever_its_secrets() {
+fn portable_sakke_takes_the_same_path_whatever_its_secrets() {
     assert_valgrind_exits_with(0, || {
-        let kms = sakke::MasterSecret::from_bytes(&secret([7; sakke::SECRET_LEN])).unwrap();
-        let public_key =
-            sakke::PublicKey::from_bytes(&public(kms.public_key().to_bytes())).unwrap();
-        let mut rsk = secret(*kms.issue(ID).unwrap().expose_rsk());
-        // The first byte only names the form of the point.
-        request(MAKE_DEFINED, &mut rsk[..1]);
-        let receiver = sakke::ReceiverKey::new(&public_key, ID, &rsk).unwrap();
-
-        let recipient = sakke::Recipient::new(&public_key, ID);
-        let ssv = [9; sakke::SSV_LEN];
-        let encapsulate = || public(recipient.encapsulate(&secret(ssv)).unwrap());
-        let mut message = encapsulate();
-        // A recipient that is used often gets a table of its own, and so takes another way.
-        for _ in 0..20 {
-            assert_eq!(encapsulate(), message);
-        }
-        assert_eq!(public(*receiver.decapsulate(&message).unwrap().ssv), ssv);
-
-        message[sakke::POINT_LEN] ^= 1;
-        let refusal = receiver.decapsulate(&message).err();
-        assert_eq!(refusal, Some(Error::BadEncapsulation));
+        sakke::check::use_portable_code();
+        use_sakke_with_secrets();
+        assert_eq!(sakke::check::wide_multiplications(), 0);
     });
+}
+
+#[test]
+#[ignore = "needs valgrind; run by scripts/outside-checks"]
+fn wide_sakke_takes_the_same_path_whatever_its_secrets() {
+    if !is_x86_feature_detected!("avx2") {
+        return eprintln!("Not checked: this processor never runs the wide code.");
+    }
+    assert_valgrind_exits_with(0, || {
+        use_sakke_with_secrets();
+        assert!(sakke::check::wide_multiplications() > 0);
+    });
+}
+
+fn use_sakke_with_secrets() {
+    let kms = sakke::MasterSecret::from_bytes(&secret([7; sakke::SECRET_LEN])).unwrap();
+    let public_key = sakke::PublicKey::from_bytes(&public(kms.public_key().to_bytes())).unwrap();
+    let mut rsk = secret(*kms.issue(ID).unwrap().expose_rsk());
+    // The first byte only names the form of the point.
+    request(MAKE_DEFINED, &mut rsk[..1]);
+    let receiver = sakke::ReceiverKey::new(&public_key, ID, &rsk).unwrap();
+
+    let recipient = sakke::Recipient::new(&public_key, ID);
+    let ssv = [9; sakke::SSV_LEN];
+    let encapsulate = || public(recipient.encapsulate(&secret(ssv)).unwrap());
+    let mut message = encapsulate();
+    // A recipient that is used often gets a table of its own, and so takes another way.
+    for _ in 0..20 {
+        assert_eq!(encapsulate(), message);
+    }
+    assert_eq!(public(*receiver.decapsulate(&message).unwrap().ssv), ssv);
+
+    message[sakke::POINT_LEN] ^= 1;
+    let refusal = receiver.decapsulate(&message).err();
+    assert_eq!(refusal, Some(Error::BadEncapsulation));
 }
 
 #[test]
@@ -138,6 +155,22 @@ fn eccsi_takes_the_same_path_whatever_its_secrets() {
         let key = eccsi::SigningKey::new(&public_key, ID, &ssk, &public(*issued.pvt())).unwrap();
         let signature = public(key.sign(b"text", rng));
         assert_eq!(public_key.verify(ID, b"text", &signature), Ok(()));
+    });
+}
+
+/// If valgrind lost track of a secret in the assembly, the check of the wide code would be blind.
+#[test]
+#[ignore = "needs valgrind; run by scripts/outside-checks"]
+fn valgrind_follows_a_secret_through_the_wide_code() {
+    if !is_x86_feature_detected!("avx2") {
+        return eprintln!("Not checked: this processor never runs the wide code.");
+    }
+    assert_valgrind_exits_with(FOUND_A_LEAK, || {
+        let kms = sakke::MasterSecret::from_bytes(&secret([7; sakke::SECRET_LEN])).unwrap();
+        if kms.public_key().to_bytes()[1] == 0 {
+            println!("a branch on a product of the secret");
+        }
+        assert!(sakke::check::wide_multiplications() > 0);
     });
 }
 

@@ -76,17 +76,17 @@ impl Point {
     }
 
     /// The sum of two points, from `x1·x2`, ... and `x1·y2 + x2·y1`, ...
-    fn from_products([xx, yy, zz]: [Fp; 3], [xy, xz, yz]: [Fp; 3]) -> Self {
+    fn from_products([xx, yy, zz]: [&Fp; 3], [xy, xz, yz]: [&Fp; 3]) -> Self {
         let xz3 = xz.triple();
         let zz3 = zz.triple();
-        let plus = yy + xz3;
-        let minus = yy - xz3;
-        let u = (xx + zz3).triple();
-        let v = xx.triple() - zz3;
+        let plus = yy.plus(&xz3);
+        let minus = yy.minus(&xz3);
+        let u = xx.plus(&zz3).triple();
+        let v = xx.triple().minus(&zz3);
         Self {
-            x: Fp::sum_of_products([(&xy, &plus), (&yz, &u)]),
-            y: Fp::sum_of_products([(&plus, &minus), (&-v, &u)]),
-            z: Fp::sum_of_products([(&yz, &minus), (&xy, &v)]),
+            x: Fp::sum_of_products([(xy, &plus), (yz, &u)]),
+            y: Fp::sum_of_products([(&plus, &minus), (&v.negated(), &u)]),
+            z: Fp::sum_of_products([(yz, &minus), (xy, &v)]),
         }
     }
 }
@@ -109,16 +109,16 @@ impl Group<2> for Point {
         let xy = (self.x + self.y) * (other.x + other.y) - xx - yy;
         let xz = (self.x + self.z) * (other.x + other.z) - xx - zz;
         let yz = (self.y + self.z) * (other.y + other.z) - yy - zz;
-        Self::from_products([xx, yy, zz], [xy, xz, yz])
+        Self::from_products([&xx, &yy, &zz], [&xy, &xz, &yz])
     }
 
-    fn add_entry(&self, &[x, y]: &Affine) -> Self {
-        let xx = self.x * x;
-        let yy = self.y * y;
-        let xy = (self.x + self.y) * (x + y) - xx - yy;
-        let xz = self.z * x + self.x;
-        let yz = self.z * y + self.y;
-        Self::from_products([xx, yy, self.z], [xy, xz, yz])
+    fn add_entry(&self, [x, y]: &Affine) -> Self {
+        let xx = self.x.times(x);
+        let yy = self.y.times(y);
+        let xy = self.x.plus(&self.y).times(&x.plus(y)).minus(&xx).minus(&yy);
+        let xz = self.z.times(x).plus(&self.x);
+        let yz = self.z.times(y).plus(&self.y);
+        Self::from_products([&xx, &yy, &self.z], [&xy, &xz, &yz])
     }
 
     fn fraction(&self) -> (Affine, Fp) {

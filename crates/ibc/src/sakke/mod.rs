@@ -27,6 +27,10 @@ use self::pfp::Pfp;
 use self::table::{Group, Table};
 use crate::{Error, exactly, sha256};
 
+#[cfg(all(feature = "constant-time-check", target_arch = "x86_64"))]
+#[doc(hidden)]
+pub use self::fp::check;
+
 /// The length of a KMS's master secret.
 pub const SECRET_LEN: usize = fp::LEN;
 /// The length of a KMS's public key, or of an RSK.

@@ -13,16 +13,16 @@ pub struct Pfp {
 impl Pfp {
     pub fn square(&self) -> Self {
         Self {
-            re: (self.re + self.im) * (self.re - self.im),
-            im: (self.re * self.im).double(),
+            re: self.re.plus(&self.im).times(&self.re.minus(&self.im)),
+            im: self.re.times(&self.im).double(),
         }
     }
 
     /// Multiplies by `re + i`.
-    pub fn mul_monic(&self, re: Fp) -> Self {
+    pub fn mul_monic(&self, re: &Fp) -> Self {
         Self {
-            re: self.re * re - self.im,
-            im: self.im * re + self.re,
+            re: self.re.times(re).minus(&self.im),
+            im: self.im.times(re).plus(&self.re),
         }
     }
 
@@ -45,8 +45,8 @@ impl Group<1> for Pfp {
 
     fn add(&self, other: &Self) -> Self {
         Self {
-            re: self.re * other.re - self.im * other.im,
-            im: self.re * other.im + self.im * other.re,
+            re: Fp::sum_of_products([(&self.re, &other.re), (&self.im.negated(), &other.im)]),
+            im: Fp::sum_of_products([(&self.re, &other.im), (&self.im, &other.re)]),
         }
     }
 

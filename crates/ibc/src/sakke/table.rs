@@ -2,13 +2,13 @@
 //!
 //! The number is written in signed digits of [`WIDTH`] bits. Row `n` of the table holds the
 //! multiples 1 to 32 of the base shifted by `n * PASSES` digits, and every look-up reads its
-//! whole row.
+//! whole row. That is why a larger table is no faster: reading it costs what its additions save.
 
 use std::marker::PhantomData;
 
 use zeroize::Zeroizing;
 
-use super::fp::{Fp, invert_all};
+use super::fp::{self, Fp, invert_all};
 use super::fq::Fq;
 
 const WIDTH: usize = 6;
@@ -97,16 +97,10 @@ fn signed_digits(number: &Fq) -> Zeroizing<[i8; DIGITS]> {
 
 /// The entry for `digit`, and 1 if there is one: zero has none.
 fn look_up<const N: usize>(row: &[[Fp; N]], digit: i8) -> ([Fp; N], u64) {
-    let is_zero = |small: u64| small.wrapping_sub(1) >> 63;
     let sign = digit >> 7;
     let magnitude = ((digit ^ sign) - sign) as u64;
-    let mut found = [Fp::ZERO; N];
-    for (multiple, entry) in (1..).zip(row) {
-        for (found, number) in found.iter_mut().zip(entry) {
-            found.assign_if(number, is_zero(magnitude ^ multiple));
-        }
-    }
+    let mut found = fp::select(row, magnitude);
     let negated = -found[N - 1];
     found[N - 1].assign_if(&negated, sign as u64 & 1);
-    (found, 1 - is_zero(magnitude))
+    (found, magnitude.wrapping_neg() >> 63)
 }
