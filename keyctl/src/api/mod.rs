@@ -6,6 +6,7 @@ mod auth;
 mod backup;
 mod calls;
 mod cluster;
+mod console;
 
 mod documents;
 mod events;
@@ -116,7 +117,10 @@ pub fn router(service: Arc<Service>, token: Token) -> Router {
             auth::guard,
         ))
         .merge(peer::router(&service))
-        .merge(open.method_not_allowed_fallback(wrong_method))
+        .merge(
+            open.merge(console::router())
+                .method_not_allowed_fallback(wrong_method),
+        )
         .with_state(service)
 }
 

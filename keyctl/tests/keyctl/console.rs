@@ -1,6 +1,8 @@
 //! The web console's files, and the parts of the API that it relies on.
 
+use std::fs;
 use std::io::{BufRead, BufReader};
+use std::path::Path;
 
 use mcx_link::{Event, FloorChange, Up};
 use reqwest::Method;
@@ -75,4 +77,34 @@ fn the_events_of_one_call_can_be_read_alone() {
 fn the_sidecars_own_token_may_write() {
     let rig = Rig::new("");
     assert_eq!(rig.get("/v1/access").is(200), json!({"write": true}));
+}
+
+#[test]
+fn every_file_of_the_console_is_served_without_a_token_under_a_strict_policy() {
+    let rig = Rig::new("");
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("console");
+    let mut served = 0;
+    for entry in fs::read_dir(&folder).unwrap() {
+        let name = entry.unwrap().file_name().into_string().unwrap();
+        let (path, media_type) = match name.rsplit_once('.') {
+            Some(("index", "html")) => ("", "text/html"),
+            Some((stem, "js")) if stem != "eslint.config" => (&*name, "text/javascript"),
+            Some((_, "css")) => (&*name, "text/css"),
+            Some((_, "svg")) => (&*name, "image/svg+xml"),
+            _ => continue,
+        };
+        let reply = rig.http.get(rig.url(&format!("/console/{path}"))).send();
+        let reply = reply.unwrap();
+        assert_eq!(reply.status(), 200, "{name}");
+        let header = |name: &str| reply.headers()[name].to_str().unwrap();
+        assert!(header("content-type").starts_with(media_type), "{name}");
+        let policy = header("content-security-policy");
+        assert!(policy.starts_with("default-src 'none';") && !policy.contains("unsafe"));
+        let source = fs::read_to_string(folder.join(&name)).unwrap();
+        assert!(reply.text().unwrap() == source, "{name}");
+        served += 1;
+    }
+    assert!(served > 10);
+    rig.get("/console/package.json").is(404);
+    rig.post("/console/", "").is(405);
 }
