@@ -2,8 +2,10 @@
 
 use std::net::IpAddr;
 use std::process::Command;
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::harness::*;
@@ -60,10 +62,14 @@ fn nft(host: &Namespace, rules: &str) {
     host.within(|| run(Command::new("nft").arg(rules)));
 }
 
+/// A quota that [`Etcd::fill`] reaches quickly.
+pub const SMALL_QUOTA: &[&str] = &["--quota-backend-bytes", "8000000"];
+
 pub struct Etcd {
     pub members: [Option<Daemon>; 3],
     hosts: [Namespace; 3],
     folder: TempDir,
+    flags: &'static [&'static str],
 }
 
 fn member_ip(member: usize) -> IpAddr {
@@ -75,11 +81,12 @@ impl Etcd {
         [0, 1, 2].map(|member| format!("http://{}:2379", member_ip(member)))
     }
 
-    pub fn start(lan: &Lan) -> Self {
+    pub fn start(lan: &Lan, flags: &'static [&'static str]) -> Self {
         let mut etcd = Self {
             members: [None, None, None],
             hosts: [0, 1, 2].map(|member| lan.add_host(member_ip(member))),
             folder: tempfile::tempdir().unwrap(),
+            flags,
         };
         etcd.start_missing();
         etcd
@@ -97,6 +104,7 @@ impl Etcd {
             command.args(["--listen-client-urls", url, "--advertise-client-urls", url]);
             command.args(["--listen-peer-urls", &peer(member)]);
             command.args(["--initial-advertise-peer-urls", &peer(member)]);
+            command.args(self.flags);
             let log = self.folder.path().join(format!("{name}.log"));
             let start = || self.hosts[member].within(|| Daemon::spawn(command, &log));
             self.members[member].get_or_insert_with(start);
@@ -128,6 +136,60 @@ impl Etcd {
         (0..3)
             .find(|member| leads(&statuses[member]["Status"]))
             .unwrap()
+    }
+
+    pub fn stop(&mut self) {
+        self.members = [None, None, None];
+    }
+
+    /// Freezes these members for a while.
+    pub fn stall(&self, members: &[usize], time: Duration) {
+        let signal = |signal| {
+            for member in members {
+                self.members[*member].as_ref().unwrap().signal(signal);
+            }
+        };
+        signal(Signal::STOP);
+        std::thread::sleep(time);
+        signal(Signal::CONT);
+    }
+
+    /// Holds up a member's writes to its disk for a while. The rest of it runs on.
+    pub fn stall_disk(&self, member: usize, time: Duration) {
+        let process = self.members[member].as_ref().unwrap().id().to_string();
+        let delay = format!("inject=fdatasync:delay_enter={}", time.as_micros());
+        let mut command = Command::new("strace");
+        command.args(["-f", "-e", "trace=fdatasync", "-e", &delay, "-p", &process]);
+        let strace = Daemon::spawn(command, &self.folder.path().join("strace.log"));
+        strace.logs("fdatasync(");
+        std::thread::sleep(time);
+    }
+
+    /// Writes until etcd is at its [`SMALL_QUOTA`].
+    pub fn fill(&self) {
+        let filler = self.folder.path().join("filler");
+        std::fs::write(&filler, vec![b'x'; 1_000_000]).unwrap();
+        wait_until("etcd to be full", || {
+            let mut put = self.command("put filler");
+            put.stdin(std::fs::File::open(&filler).unwrap());
+            let output = self.hosts[0].within(|| put.output()).unwrap();
+            String::from_utf8_lossy(&output.stderr).contains("database space exceeded")
+        });
+    }
+
+    /// Does what the runbook says for a full etcd.
+    pub fn make_room(&self) {
+        let revision = self.ctl("get anything")["header"]["revision"].take();
+        self.ctl(&format!("compact --physical {revision}"));
+        self.ctl("defrag --cluster");
+        self.ctl("alarm disarm");
+    }
+
+    /// Ends a node's lease, as some versions of etcd do after a stall.
+    pub fn revoke_lease(&self, node: &str) {
+        let key = self.ctl(&format!("get /mcx/state/head/lease/{node}"));
+        let lease = key["kvs"][0]["lease"].as_u64().unwrap();
+        self.ctl(&format!("lease revoke {lease:x}"));
     }
 
     /// The keys under `/mcx/` and this prefix.

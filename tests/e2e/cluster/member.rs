@@ -46,7 +46,7 @@ impl Member {
             command.args("--cert-file own.pem --key-file own.key --trusted-ca-file ca.pem --client-cert-auth".split(' '));
             for (flag, file) in [
                 ("cacert", "ca.pem"),
-                ("cert", "own.pem"),
+                ("cert", "client.pem"),
                 ("key", "own.key"),
             ] {
                 flags.push(format!("--{flag}={}", site.path(file).display()));
@@ -77,6 +77,21 @@ impl Member {
         command
     }
 
+    /// With the users `root:unused`, and `mcx:sesame` as the manual describes it.
+    pub fn turn_authentication_on(&self) {
+        for words in [
+            "user add root:unused",
+            "user grant-role root root",
+            "user add mcx:sesame",
+            "role add mcx",
+            "role grant-permission mcx --prefix readwrite /mcx/",
+            "user grant-role mcx mcx",
+            "auth enable",
+        ] {
+            run(&mut self.ctl(words));
+        }
+    }
+
     /// Quicker than waiting for them to run out.
     pub fn end_leases(&self) {
         for lease in run(&mut self.ctl("lease list")).lines().skip(1) {
@@ -91,6 +106,22 @@ impl Member {
         site.keyctl_settings["store"] = json!({ "etcd": members, "key_file": "cluster.key" });
         site.keyctl_settings["cluster"] = json!({ "node": "a", "lease_s": 20 });
     }
+}
+
+/// A site that is node a of a new etcd, and has yet to start.
+pub fn on_etcd() -> (Site, Member) {
+    let mut site = Site::new(Backend::Auto);
+    let etcd = Member::start(&site);
+    etcd.serve(&mut site);
+    (site, etcd)
+}
+
+/// A site that is node b of `etcd`, and has yet to start.
+pub fn second_node(etcd: &Member) -> Site {
+    let mut site = Site::new(Backend::Auto);
+    etcd.serve(&mut site);
+    site.keyctl_settings["cluster"]["node"] = "b".into();
+    site
 }
 
 #[track_caller]
@@ -108,5 +139,6 @@ pub fn store_command(site: &Site, words: &str) -> (Option<i32>, String) {
     command
         .args(words.split(' '))
         .args(["--config", "keyctl.toml"]);
-    finish(command)
+    let command = site.spawn(command);
+    (command.exit_code(), command.log())
 }

@@ -4,14 +4,20 @@
 
 mod api;
 mod failover;
+mod faults;
 mod features;
 mod floating;
 mod lan;
 pub mod member;
+mod outages;
+mod proxy;
+mod races;
+mod refusals;
 mod released;
 mod scene;
 mod sessions;
 mod store;
+mod talk;
 mod trunks;
 mod upkeep;
 
@@ -52,8 +58,13 @@ impl Cluster {
 
     /// With etcd running, and no node.
     fn new() -> Self {
+        Self::with_etcd(&[])
+    }
+
+    /// The same, with further flags for etcd.
+    fn with_etcd(flags: &'static [&'static str]) -> Self {
         let lan = Lan::new();
-        let etcd = Etcd::start(&lan);
+        let etcd = Etcd::start(&lan, flags);
         let mut desk = Site::new(Backend::Auto);
         let nodes = [A, B, C].map(|node| Self::node(&lan, node, &desk.token));
         (desk.api, desk.relay_http) = (nodes[C].api.clone(), nodes[C].relay_http.clone());
@@ -112,6 +123,28 @@ impl Cluster {
         self.nodes[node].kill_keyctl();
     }
 
+    fn cut_the_power(&mut self) {
+        self.etcd.stop();
+        for node in [A, B, C] {
+            self.kill(node);
+        }
+    }
+
+    /// Kills the node's sidecar and starts another, without waiting for it.
+    fn respawn_sidecar(&mut self, node: usize) {
+        let site = &mut self.nodes[node];
+        site.kill_keyctl();
+        site.keyctl = Some(site.spawn(site.keyctl_command()));
+    }
+
+    /// Waits until every node reports this kind of trouble, or until none does.
+    #[track_caller]
+    fn all_have_trouble(&self, kind: &str, holds: bool) {
+        for node in &self.nodes {
+            wait_until(kind, || has_trouble(node, kind) == Some(holds));
+        }
+    }
+
     fn node_of(&self, call: &str) -> usize {
         let call = self.desk.get(&format!("/v1/calls/{call}"));
         NAMES.iter().position(|name| call["node"] == *name).unwrap()
@@ -126,6 +159,25 @@ impl Cluster {
             .sum(name, &[])
             .unwrap() as u64
     }
+}
+
+/// What the sidecar's metric says of this kind of trouble, if it answers.
+fn has_trouble(site: &Site, kind: &str) -> Option<bool> {
+    let metrics = site.api.metrics().ok()?;
+    Some(metrics.sum("mcx_trouble", &[("kind", kind)])? == 1.0)
+}
+
+/// Waits until a trouble shows in the metric, the log, the status and `mcx doctor`.
+#[track_caller]
+fn shows_trouble(site: &Site, kind: &str, summary: &str) {
+    wait_until(kind, || has_trouble(site, kind) == Some(true));
+    site.keyctl().logs(kind);
+    assert_mentions(&site.get("/v1/status")["troubles"].to_string(), &[kind]);
+    let mut command = mcx();
+    command.arg("doctor").current_dir(site.path(""));
+    let doctor = site.spawn(command);
+    doctor.exit_code();
+    assert_mentions(&doctor.log(), &[summary]);
 }
 
 /// A leg that needs no radio.

@@ -4,7 +4,8 @@ use std::fs;
 
 use mcx_loadgen::lab::Api;
 use rcgen::{
-    BasicConstraints, CertificateParams, CertifiedIssuer, DistinguishedName, IsCa, KeyPair,
+    BasicConstraints, CertificateParams, CertifiedIssuer, DistinguishedName,
+    ExtendedKeyUsagePurpose, IsCa, KeyPair,
 };
 
 use super::member::{Member, refuses_to_start, store_command};
@@ -122,6 +123,11 @@ fn an_embedded_store_moves_into_etcd_once() {
 
 /// A certificate for the site's address, which serves etcd, the API and both as clients.
 fn certify(site: &Site) {
+    certify_for(site, Vec::new());
+}
+
+/// The same for only these `uses`, or for any if there are none. Clients get `client.pem`.
+pub fn certify_for(site: &Site, uses: Vec<ExtendedKeyUsagePurpose>) {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
@@ -133,10 +139,13 @@ fn certify(site: &Site) {
     own.distinguished_name = DistinguishedName::new();
     own.distinguished_name
         .push(rcgen::DnType::OrganizationName, "example");
+    let client = own.signed_by(&key, &authority).unwrap();
+    own.extended_key_usages = uses;
     let own = own.signed_by(&key, &authority).unwrap();
     for (file, pem) in [
         ("ca.pem", authority.pem()),
         ("own.pem", own.pem()),
+        ("client.pem", client.pem()),
         ("own.key", key.serialize_pem()),
     ] {
         fs::write(site.path(file), pem).unwrap();
@@ -149,17 +158,7 @@ fn etcd_with_certificates_and_a_password() {
     let mut site = Site::new(Backend::Auto);
     certify(&site);
     let etcd = Member::start_with(&site, true, &[]);
-    for words in [
-        "user add root:unused",
-        "user grant-role root root",
-        "user add mcx:sesame",
-        "role add mcx",
-        "role grant-permission mcx --prefix readwrite /mcx/",
-        "user grant-role mcx mcx",
-        "auth enable",
-    ] {
-        run(&mut etcd.ctl(words));
-    }
+    etcd.turn_authentication_on();
     etcd.serve(&mut site);
     let store = &mut site.keyctl_settings["store"];
     *store = merged(

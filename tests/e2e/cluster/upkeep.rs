@@ -2,22 +2,17 @@
 
 use std::fs;
 
+use mcx_srtp::Suite;
 use rustix::process::Signal;
 
-use super::listener;
-use super::member::{Member, refuses_to_start, store_command};
+use super::member::{Member, on_etcd, refuses_to_start, store_command};
 use super::store::keeps_everything;
+use super::talk::Talk;
+use super::{A, B, C, Cluster, listener};
 use crate::harness::*;
 
 /// Below the size of [`add_bulk`]'s group, and above that of 120 legs.
 const SMALL_REQUESTS: [&str; 2] = ["--max-request-bytes", "300000"];
-
-fn on_etcd() -> (Site, Member) {
-    let mut site = Site::new(Backend::Auto);
-    let etcd = Member::start(&site);
-    etcd.serve(&mut site);
-    (site, etcd)
-}
 
 #[track_caller]
 fn succeeds(site: &Site, words: &str, says: &str) {
@@ -207,4 +202,87 @@ fn an_altered_reservation_stops_its_key_from_sealing() {
     wait_until("one message to be dropped and one sent", || {
         site.dropped("index_exhausted") > 0 && site.metric("mcx_packets_sent_total") > 0
     });
+}
+
+#[test]
+fn a_key_that_only_an_older_copy_of_the_store_knows_seals_no_more_after_a_restore() {
+    let mut site = Site::running(Backend::Auto);
+    let [mut engine, mut gateway] = site.radios(&site.group_key(FIRE));
+    gateway.use_suite(Suite::Aes128Gcm);
+    let call = site.open_call([&mut engine, &mut gateway]);
+    site.kill_keyctl();
+    fs::copy(site.path("state/store.redb"), site.path("older")).unwrap();
+    // The gateway's key gets a block that the copy knows nothing of, and is then forgotten.
+    site.start();
+    site.delete(&call.path);
+    succeeds(&site, "backup b.json", "calls: 0");
+    site.kill_keyctl();
+    site.kill_relay();
+
+    fs::copy(site.path("older"), site.path("state/store.redb")).unwrap();
+    succeeds(
+        &site,
+        "restore b.json",
+        "The keys that seal SRTCP (3) seal no more",
+    );
+    site.start();
+    site.open_call([&mut engine, &mut gateway]);
+    engine.reaches([&gateway]);
+    let report = engine.seal_rtcp(&receiver_report(engine.ssrc));
+    engine.rtcp.send(&report, engine.relay().rtcp.unwrap());
+    site.drops("index_exhausted", 1);
+}
+
+#[test]
+#[ignore = "needs libfaketime and etcd; run by scripts/outside-checks"]
+fn recover_brings_a_store_in_etcd_back_from_the_future() {
+    let (mut site, etcd) = on_etcd();
+    crate::clock::give_own_clock(&mut site, "+365d");
+    site.start();
+    let old = site.key(KeyType::Gmk, json!({ "group": FIRE }));
+    let revoked = site.key(KeyType::Gmk, json!({ "group": POLICE }));
+    site.revoke(&revoked);
+    crate::clock::set_clock(&site, "+0");
+    site.restart_keyctl();
+    let troubles = |site: &Site| site.get("/v1/status")["troubles"].to_string();
+    wait_until("the trouble", || troubles(&site).contains("store recover"));
+    fails(&site, "recover", "node a is running");
+
+    site.kill_keyctl();
+    etcd.end_leases();
+    succeeds(&site, "recover", "dated anew: 2");
+    site.start();
+    assert_eq!(troubles(&site), "[]");
+    let [mut engine, mut ladder] = site.radios(&old);
+    site.floor_call([&mut engine, &mut ladder]);
+    engine.takes_the_floor();
+    engine.reaches([&ladder]);
+    assert_eq!(key_state(&site, &revoked), "revoked");
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and etcd; run by scripts/outside-checks"]
+fn three_talking_nodes_are_backed_up_given_a_new_store_key_and_restored() {
+    let mut cluster = Cluster::running();
+    let talk = Talk::start(&cluster);
+    let since = talk.now();
+    succeeds(&cluster.nodes[B], "backup b.json", "calls: 6");
+    assert_eq!(talk.missed(since), [0; 3]);
+    cluster.desk.delete("/v1/calls/speech-a");
+
+    cluster.nodes.iter_mut().for_each(Site::kill_keyctl);
+    wait_until("the leases to end", || {
+        cluster.etcd.entries("state/head/lease/").is_empty()
+    });
+    succeeds(&cluster.nodes[B], "restore b.json", "carried over");
+    succeeds(&cluster.nodes[B], "rekey", "Copy it to every node");
+    for node in [A, C] {
+        let key = |node: usize| cluster.nodes[node].path("store.key");
+        fs::copy(key(B), key(node)).unwrap();
+    }
+    for node in [A, B, C] {
+        cluster.respawn_sidecar(node);
+    }
+    cluster.is_whole();
+    talk.end();
 }
