@@ -36,14 +36,18 @@ impl ColdStart {
         returns
     }
 
-    /// Notes a heartbeat of a live node, this one included. A node that is not starting shows that
-    /// the cluster has been running, or has waited for long enough.
+    /// Notes a sign of life from a node with a lease, this one included. A node that is not
+    /// starting shows that the cluster has been running, or has waited for long enough.
     pub fn on_heard(&self, node: &str, is_starting: bool) {
         let mut returns = self.returns();
         returns.is_over |= !is_starting;
         if !returns.is_over && returns.nodes.insert(node.into()) {
             returns.latest = Some(Instant::now());
         }
+    }
+
+    pub fn has_returned(&self, node: &str) -> bool {
+        self.returns().nodes.contains(node)
     }
 
     pub fn is_over(&self) -> bool {
@@ -61,6 +65,7 @@ mod tests {
         patient.on_heard("a", true);
         patient.on_heard("b", true);
         assert!(!patient.is_over());
+        assert!(patient.has_returned("b") && !patient.has_returned("c"));
         patient.on_heard("c", false);
         assert!(patient.is_over());
 

@@ -114,6 +114,8 @@ impl Follower {
 
     /// Takes in a lease or a heartbeat, and says whether a node has joined or left.
     fn note_node(&mut self, event: &mcx_etcd::Event) -> Option<Event> {
+        // What is read at the start may be of any age.
+        let is_fresh = self.replica.applied() > 0;
         match (
             self.node.store.layout.subject(&event.entry.key),
             event.value(),
@@ -123,6 +125,9 @@ impl Follower {
                 member.live = true;
                 member.joined_at = event.entry.revision;
                 member.heartbeat.url = String::from_utf8_lossy(url).into();
+                if is_fresh {
+                    self.node.cold_start.on_heard(name, true);
+                }
                 Some(Event::NodeJoined { node: name.into() })
             }
             (Subject::Lease(name), None) => {
@@ -136,8 +141,6 @@ impl Follower {
                 }
                 let member = self.roster.member(name);
                 member.heartbeat = report.heartbeat;
-                // What is read at the start may be of any age.
-                let is_fresh = self.replica.applied() > 0;
                 if is_fresh && member.heartbeat.load.is_some() {
                     member.heard = Some(Instant::now());
                     if member.live {

@@ -79,7 +79,8 @@ impl TakeoverSearch {
                 .and_then(|location| location.addresses.first());
             // A call whose floating address is here loses nothing by moving.
             let is_awaited = is_starting_cold
-                && roster.get(owner).is_some_and(|owner| owner.heard.is_none())
+                && roster.get(owner).is_some()
+                && !node.cold_start.has_returned(owner)
                 && !roster.get(&node.name).is_some_and(|own| own.holds(address));
             if is_awaited {
                 continue;
