@@ -28,7 +28,9 @@ impl Format {
     /// The form of AMR in which the most of `payloads` are well formed, if that is over half of
     /// them. Opus cannot be recognised, since nearly any bytes are a valid packet.
     pub fn guess_amr<'a>(payloads: impl Iterator<Item = &'a [u8]> + Clone) -> Option<Self> {
-        let packings = [AmrPacking::OctetAligned, AmrPacking::BandwidthEfficient];
+        // The last of equals wins. An aligned frame at 4.75 kbit/s also passes for an efficient
+        // one, but not the other way round.
+        let packings = [AmrPacking::BandwidthEfficient, AmrPacking::OctetAligned];
         let candidates = packings.map(Self::Amr).into_iter();
         let fitting = |format: &Self| {
             let fits = |payload: &&[u8]| format.frames(payload).is_some();

@@ -15,8 +15,10 @@ pub mod amr;
 mod format;
 pub mod g711;
 mod opus;
+mod recording;
 mod track;
 pub mod wav;
 
 pub use self::format::{Format, RtpMap};
+pub use self::recording::{Recording, Summary, file_stem};
 pub use self::track::{AudioFile, Track};

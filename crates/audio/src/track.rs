@@ -28,7 +28,7 @@ struct Packet {
     /// The sequence number, counted on across its wraps.
     index: i64,
     arrival: Duration,
-    payload: Vec<u8>,
+    rtp: Vec<u8>,
 }
 
 /// A finished file, and what went into it.
@@ -64,7 +64,7 @@ impl Track {
             numbering: 0,
             index: 0,
             arrival,
-            payload: header.payload(rtp).to_vec(),
+            rtp: rtp.to_vec(),
         };
         if let Some(last) = self.packets.last() {
             let step = i64::from(header.seq.wrapping_sub(last.header.seq) as i16);
@@ -80,7 +80,7 @@ impl Track {
     pub fn payload_type(&self) -> Option<u8> {
         let mut bytes = [0; 128];
         for packet in &self.packets {
-            bytes[usize::from(packet.header.payload_type)] += packet.payload.len();
+            bytes[usize::from(packet.header.payload_type)] += packet.payload().len();
         }
         let most = (0..128u8).max_by_key(|&number| bytes[usize::from(number)])?;
         (bytes[usize::from(most)] > 0).then_some(most)
@@ -92,26 +92,19 @@ impl Track {
         let packets = self.packets.iter();
         let of_speech = packets.filter(|packet| packet.is_speech(speech));
         Format::of_static_type(speech)
-            .or_else(|| Format::guess_amr(of_speech.map(|packet| &packet.payload[..])))
+            .or_else(|| Format::guess_amr(of_speech.map(|packet| packet.payload())))
     }
 
     /// The file, or `None` if no packet holds speech in `format`.
     pub fn to_file(&self, format: Format) -> Option<AudioFile> {
         let speech = self.payload_type()?;
-        let mut packets: Vec<_> = self.packets.iter().collect();
-        packets.sort_by_key(|packet| (packet.numbering, packet.index));
-        packets.dedup_by_key(|packet| (packet.numbering, packet.index));
-        let neighbours = packets.windows(2);
-        let lost = neighbours
-            .filter(|pair| pair[0].numbering == pair[1].numbering)
-            .map(|pair| pair[1].index.abs_diff(pair[0].index) - 1)
-            .sum();
+        let mut packets = self.in_order();
         packets.retain(|packet| packet.is_speech(speech));
 
         let mut timeline = Timeline::new(format, packets.first()?);
         let mut placed = 0;
         for packet in &packets {
-            if let Some(frames) = format.frames(&packet.payload) {
+            if let Some(frames) = format.frames(packet.payload()) {
                 timeline.place(packet, frames);
                 placed += 1;
             }
@@ -123,15 +116,41 @@ impl Track {
                 timeline.end * 1_000_000 / u64::from(format.clock_rate()),
             ),
             packets: placed,
-            lost,
+            lost: self.lost(),
             malformed: packets.len() as u64 - placed,
         })
+    }
+
+    /// Each packet with the time of its arrival.
+    pub(crate) fn arrivals(&self) -> impl Iterator<Item = (Duration, &[u8])> {
+        (self.packets.iter()).map(|packet| (packet.arrival, &packet.rtp[..]))
+    }
+
+    pub(crate) fn lost(&self) -> u64 {
+        let packets = self.in_order();
+        let neighbours = packets.windows(2);
+        neighbours
+            .filter(|pair| pair[0].numbering == pair[1].numbering)
+            .map(|pair| pair[1].index.abs_diff(pair[0].index) - 1)
+            .sum()
+    }
+
+    /// The packets as they were sent, each once.
+    fn in_order(&self) -> Vec<&Packet> {
+        let mut packets: Vec<_> = self.packets.iter().collect();
+        packets.sort_by_key(|packet| (packet.numbering, packet.index));
+        packets.dedup_by_key(|packet| (packet.numbering, packet.index));
+        packets
     }
 }
 
 impl Packet {
+    fn payload(&self) -> &[u8] {
+        self.header.payload(&self.rtp)
+    }
+
     fn is_speech(&self, payload_type: u8) -> bool {
-        self.header.payload_type == payload_type && !self.payload.is_empty()
+        self.header.payload_type == payload_type && !self.payload().is_empty()
     }
 }
 

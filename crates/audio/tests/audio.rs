@@ -84,6 +84,28 @@ fn both_packings_of_amr_give_the_same_file_and_are_recognised() {
 }
 
 #[test]
+fn a_recording_keeps_speech_that_is_not_in_the_signalled_format() {
+    let recording = |payload: &[u8]| {
+        let mut track = Track::default();
+        track.push(FRAME, &rtp(96, 1, 0, payload));
+        track.to_recording(Some(Format::AmrWb(BandwidthEfficient)))
+    };
+    let narrowband = [&[0xf0, 0x04][..], &[0xa0; 12]].concat();
+    let amr = recording(&narrowband).unwrap();
+    assert_eq!(amr.bytes, [b"#!AMR\n", &narrowband[1..]].concat());
+    let unknown = recording(b"another codec").unwrap();
+    assert_eq!(unknown.extension, "rtpdump");
+    assert!(unknown.bytes.ends_with(&rtp(96, 1, 0, b"another codec")));
+    assert_eq!(recording(b""), None);
+}
+
+#[test]
+fn no_label_leads_out_of_the_folder() {
+    let stem = mcx_audio::file_stem(Duration::from_millis(86_400_007), "../é 1", 42);
+    assert_eq!(stem, "19700102T000000.007Z_-----1_0000002a");
+}
+
+#[test]
 fn a_timestamp_that_jumps_gives_way_to_the_time_of_arrival() {
     for jump in [1 << 30, u32::MAX - 100_000] {
         let mut track = Track::default();

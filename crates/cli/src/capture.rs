@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use clap::Args;
-use mcx_capture::{Key, Keys, MAX_KEY_FILE_LEN, Report, explain};
+use mcx_audio::{Format, RtpMap};
+use mcx_capture::{Key, Keys, MAX_KEY_FILE_LEN, Report, Speech, explain_with_speech};
 use mcx_keys::KeyType;
 
+use super::capture_audio::AudioFolder;
 use super::open::read_message;
 use super::output;
 use mcx_keyctl::Identities;
@@ -33,6 +35,12 @@ pub struct Capture {
     /// Write the capture again, decrypted, to this new pcapng file.
     #[arg(long, value_name = "FILE")]
     write: Option<PathBuf>,
+    /// Write each talk burst to this folder as an audio file, with a record beside it.
+    #[arg(long, value_name = "FOLDER")]
+    audio: Option<PathBuf>,
+    /// The codec of the speech, such as opus/48000/2. G.711, AMR and AMR-WB are recognised.
+    #[arg(long, requires = "audio", value_parser = parse_codec)]
+    codec: Option<Format>,
     /// Print JSON.
     #[arg(long)]
     json: bool,
@@ -51,13 +59,21 @@ impl Capture {
             true => Box::new(io::stdin()),
             false => Box::new(File::open(&self.file).with_context(name)?),
         };
-        let report = match &self.write {
-            Some(path) => self.decrypt(capture, keys, path)?,
-            None => explain(capture, keys, None).with_context(name)?,
+        let mut audio = (self.audio.as_ref()).map(|folder| AudioFolder::new(folder, self.codec));
+        let mut listener = |speech: Speech| {
+            if let Some(audio) = &mut audio {
+                audio.hear(speech);
+            }
         };
-        Ok(match self.json {
-            true => serde_json::to_string_pretty(&report)? + "\n",
-            false => report.to_string(),
+        let report = match &self.write {
+            Some(path) => self.decrypt(capture, keys, path, &mut listener)?,
+            None => explain_with_speech(capture, keys, None, &mut listener).with_context(name)?,
+        };
+        let bursts = audio.map(AudioFolder::finish).transpose()?;
+        Ok(match (self.json, bursts) {
+            (true, _) => serde_json::to_string_pretty(&report)? + "\n",
+            (false, Some(count)) => format!("{report}\nTalk bursts written as audio: {count}\n"),
+            (false, None) => report.to_string(),
         })
     }
 
@@ -89,17 +105,29 @@ impl Capture {
     }
 
     /// The file holds plain speech, so it is private, and never takes the place of another.
-    fn decrypt(&self, capture: impl Read, keys: Keys, path: &Path) -> anyhow::Result<Report> {
+    fn decrypt(
+        &self,
+        capture: impl Read,
+        keys: Keys,
+        path: &Path,
+        listener: &mut dyn FnMut(Speech),
+    ) -> anyhow::Result<Report> {
         ensure!(
             !is_standard(path),
             "--write needs a file, since the report goes to standard output"
         );
         let file = files::private().write(true).create_new(true).open(path);
         let file = file.with_context(|| format!("cannot create {}", path.display()))?;
-        explain(capture, keys, Some(&mut BufWriter::new(file)))
+        explain_with_speech(capture, keys, Some(&mut BufWriter::new(file)), listener)
             .inspect_err(|_| drop(fs::remove_file(path)))
             .with_context(|| self.file.display().to_string())
     }
+}
+
+/// Takes a codec as the API writes it, with or without its payload type.
+fn parse_codec(text: &str) -> Result<Format, &'static str> {
+    let parsed = RtpMap::parse(text).or_else(|| RtpMap::parse(&format!("96 {text}")));
+    (parsed.and_then(|codec| codec.format)).ok_or("expected AMR, AMR-WB, opus, PCMU or PCMA")
 }
 
 fn is_standard(path: &Path) -> bool {

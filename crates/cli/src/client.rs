@@ -74,6 +74,16 @@ impl Target {
         }
     }
 
+    /// The sidecar at `url`, without its settings.
+    pub fn at(url: Url, token_file: &Path, ca_file: Option<&Path>) -> Self {
+        Self {
+            url: Some(url),
+            token_file: Some(token_file.into()),
+            ca_file: ca_file.map(PathBuf::from),
+            ..Self::default()
+        }
+    }
+
     /// The settings file, unless another address was named.
     pub fn local_settings(&self) -> Option<PathBuf> {
         let config = || settings_path(self.config.as_deref());

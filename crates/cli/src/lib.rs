@@ -2,6 +2,7 @@
 //! others work on files and on a store that no sidecar has open.
 
 mod capture;
+mod capture_audio;
 mod client;
 mod facts;
 mod login;
