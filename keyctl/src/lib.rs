@@ -19,6 +19,7 @@ pub mod json;
 mod model;
 mod plan;
 mod problem;
+mod records;
 mod relay;
 mod server;
 mod service;
@@ -31,6 +32,6 @@ pub mod tls;
 pub mod trouble;
 
 pub use identity::Identities;
-pub use model::check_id;
+pub use model::{Uri, check_id};
 pub use problem::Problem;
 pub use server::Server;

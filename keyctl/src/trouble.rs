@@ -23,6 +23,7 @@ pub enum Trouble {
     EtcdNotCompacted,
     EtcdLoginOff,
     CallsRefused,
+    RecordsFailing,
 }
 
 /// What is always true of a kind of trouble.
@@ -45,6 +46,7 @@ impl Trouble {
         Self::EtcdNotCompacted,
         Self::EtcdLoginOff,
         Self::CallsRefused,
+        Self::RecordsFailing,
     ];
 
     pub fn describe(self) -> Description {
@@ -93,6 +95,12 @@ impl Trouble {
                 subject: "etcd",
                 summary: "store.etcd_user is set, but etcd lets anybody in",
                 advice: "run `etcdctl auth enable`; the sidecar then logs in by itself",
+            },
+            Self::RecordsFailing => Description {
+                name: "records_failing",
+                subject: "records",
+                summary: "the call records cannot be written",
+                advice: "make room on the disk of records.file, or mend its path or its rights",
             },
             Self::CallsRefused => Description {
                 name: "calls_refused",

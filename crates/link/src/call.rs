@@ -218,6 +218,9 @@ pub struct FloorOptions {
     /// The call has a list of who may talk beside another, and the member is not on it.
     #[serde(skip_serializing_if = "is_default")]
     pub never_multi_talker: bool,
+    /// The leg only records. It is told who talks, but does not count as somebody to talk to.
+    #[serde(skip_serializing_if = "is_default")]
+    pub recorder: bool,
 }
 
 /// How a leg asks the relay's floor server for the floor, and gives it back.

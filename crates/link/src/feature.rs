@@ -38,6 +38,7 @@ const OF_LEGS: &[Feature<LegSpec>] = &[
     }),
     ("may_revoke", |leg| leg.floor_options.may_revoke),
     ("multi_talkers", |leg| leg.floor_options.never_multi_talker),
+    ("recorder", |leg| leg.floor_options.recorder),
     ("multicast.tunnel", |leg| leg.tunnel.is_some()),
     ("network", |leg| leg.network.is_some()),
     ("session_identity", |leg| leg.session.is_some()),

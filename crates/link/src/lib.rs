@@ -7,6 +7,7 @@
 //! The sidecar decides policy and the relay enforces it: legs name key [`KeyChain`]s, and a ring
 //! says which keys hold when. So a rekey is one message, however many legs use the ring.
 
+mod burst;
 mod call;
 mod feature;
 #[path = "floor.rs"]
@@ -21,6 +22,7 @@ mod ring;
 mod session;
 mod status;
 
+pub use burst::{Burst, BurstEnd};
 pub use call::{
     Addresses, Bearer, CallSpec, ControlKeys, FloorBy, FloorControl, FloorOptions, LegSpec,
     MediaKeys, MediaMode, Multicast, NatPolicy, Ports, Role, StreamMode, Tunnel,

@@ -240,6 +240,8 @@ pub enum Event {
     /// A client has answered a Connect, or failed to. Sent again after each reconciliation, until
     /// the sidecar has acted on it.
     Connect(crate::ConnectReport),
+    /// A talk burst is over. Release 0.1.0 neither sends nor reads this.
+    Burst(crate::Burst),
     /// This many events were discarded.
     Lost { count: u64 },
 }

@@ -1,13 +1,14 @@
 //! `/v1/calls`.
 
-use axum::Json;
 use axum::http::StatusCode;
+use axum::{Extension, Json};
 use mcx_link::{CallId, FloorCommand, LegId};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
 use super::extract::{At, Id, Params, Strict};
 use super::{ServiceState, created_or_ok};
+use crate::events::Actor;
 use crate::model::{CallRequest, LegRequest};
 use crate::problem::Problem;
 use crate::service::calls::{self, CallPage};
@@ -79,10 +80,11 @@ pub async fn list_calls(
     responses((status = 201, description = "New", body = Leg), (status = 200, description = "Changed", body = Leg)))]
 pub async fn put_leg(
     service: ServiceState,
+    Extension(by): Extension<Actor>,
     At((call, id)): At<(Id, Id)>,
     Strict(request): Strict<LegRequest>,
 ) -> Result<(StatusCode, Json<Leg>), Problem> {
-    let leg = calls::put_leg(&service, call.to(), id.to(), request.into());
+    let leg = calls::put_leg(&service, call.to(), id.to(), request.into(), by);
     Ok(created_or_ok(leg.await?))
 }
 
@@ -103,9 +105,10 @@ pub async fn get_leg(
     responses((status = 204, description = "Left")))]
 pub async fn delete_leg(
     service: ServiceState,
+    Extension(by): Extension<Actor>,
     At((call, id)): At<(Id, Id)>,
 ) -> Result<StatusCode, Problem> {
-    calls::delete_leg(&service, call.to(), id.to()).await?;
+    calls::delete_leg(&service, call.to(), id.to(), by).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

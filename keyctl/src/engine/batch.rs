@@ -10,6 +10,7 @@ use super::reconcile::{Reconciler, record_ports};
 use crate::model::KeyChainName;
 use crate::plan::Change;
 use crate::problem::Problem;
+use crate::records::Note;
 use crate::relay::{Connection, Lost, RelayKeys};
 use crate::state::Write;
 
@@ -194,10 +195,14 @@ impl Batch {
 
     fn commit(&mut self, ledger: &mut Ledger) -> Result<(), Failure> {
         let mut all = Change::default();
-        for staged in &mut self.stages {
-            all.append(&mut staged.change);
+        let mut notes = Vec::new();
+        for Staged { change, undo, .. } in &mut self.stages {
+            notes.extend(Note::of_change(&change.writes, undo, &change.events));
+            all.append(change);
         }
-        ledger.store_change(all).map_err(Failure::Other)
+        ledger.store_change(all).map_err(Failure::Other)?;
+        ledger.records().note(notes);
+        Ok(())
     }
 
     fn undo(&mut self, ledger: &mut Ledger) {

@@ -14,6 +14,7 @@ use crate::model::KeyChainName;
 use crate::plan::features::Features;
 use crate::plan::{Change, View};
 use crate::problem::{Cause, Problem};
+use crate::records::{Note, Records};
 use crate::settings::Settings;
 use crate::state::{Progress, State, Write};
 use crate::store::{IndexRequest, Store};
@@ -35,6 +36,7 @@ pub struct Ledger {
     features: Features,
     time: Timekeeper,
     publisher: Publisher,
+    records: Records,
     metrics: Arc<Metrics>,
     runtime: runtime::Handle,
 }
@@ -56,8 +58,12 @@ impl Ledger {
         let starts = state.progress().starts;
         let time = Timekeeper::resume(state.progress());
         let history = History::new(starts, settings.limits.event_history, state.node().cloned());
+        let records = Records::start(&settings, metrics.clone())?;
+        let history = history.observed_by(records.observer());
+        (state.own_calls()).for_each(|(id, call)| records.adopt(id, call));
         let mut ledger = Self {
             publisher: Publisher::open(&settings, history, metrics.audit_failures.clone())?,
+            records,
             settings,
             state,
             storage,
@@ -96,6 +102,9 @@ impl Ledger {
     /// Records what the relay that has just said hello can do.
     pub fn note_relay(&mut self, info: Option<&RelayInfo>) {
         self.features.relay = info.cloned();
+        if info.is_some_and(|info| !info.features.iter().any(|name| name == "recorder")) {
+            self.records.note(vec![Note::RelayTooOld]);
+        }
     }
 
     fn note_nodes(&mut self) {
@@ -149,11 +158,22 @@ impl Ledger {
         &self.runtime
     }
 
+    pub fn records(&self) -> &Records {
+        &self.records
+    }
+
     pub fn history(&self) -> &History {
         self.publisher.history()
     }
 
     pub fn publish(&self, events: &[Event]) {
+        for event in events {
+            if let Event::CallTakenOver { call: id, .. } = event
+                && let Some(call) = self.state.calls().get(id)
+            {
+                self.records.adopt(id, call);
+            }
+        }
         self.publisher.publish(events);
     }
 

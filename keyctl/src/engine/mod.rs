@@ -31,7 +31,7 @@ use self::queue::{JobQueue, MAX_JOBS};
 use self::reconcile::Reconciler;
 use self::timekeeper::Moved;
 use crate::cluster::{Node, WRITES_AT_ONCE, WatchUpdate};
-use crate::events::History;
+use crate::events::{Event, History};
 use crate::plan::{Change, calls, sessions, upkeep};
 use crate::problem::{Cause, Problem};
 use crate::relay::{Connection, LinkEvent, REDIAL, RelayKeys, RelayLink};
@@ -272,6 +272,7 @@ impl Engine {
         let max_writes = self.max_writes();
         let mut batch = Batch::default();
         let mut planned = Vec::new();
+        let mut idle_restarts = Vec::new();
         let mut writes = 0;
         let mut jobs = jobs.into_iter();
         while let Some(mut job) = jobs.next() {
@@ -282,6 +283,7 @@ impl Engine {
                 }
                 Ok(change) => {
                     writes += change.writes.len();
+                    idle_restarts.push(!change.events.iter().any(Event::is_recorders_request));
                     batch.stage(&mut self.ledger, change);
                     planned.push(job);
                 }
@@ -290,8 +292,9 @@ impl Engine {
         }
         match self.execute(batch) {
             Ok(refusals) => {
-                for (job, refusal) in planned.into_iter().zip(refusals) {
-                    if let (Some(call), None) = (job.scope.call(), &refusal) {
+                let outcomes = refusals.into_iter().zip(idle_restarts);
+                for (job, (refusal, restarts_idle)) in planned.into_iter().zip(outcomes) {
+                    if let (Some(call), None, true) = (job.scope.call(), &refusal, restarts_idle) {
                         self.idle.on_change(call);
                     }
                     job.work.finish(refusal.map_or(Ok(self.ledger.view()), Err));

@@ -19,7 +19,11 @@ pub struct History {
     all: watch::Sender<Log>,
     /// In a cluster: this node's name, and its own events, which the others read.
     own: Option<(NodeName, watch::Sender<Log>)>,
+    observer: Option<Observer>,
 }
+
+/// Is called with each event that is published here. It must not wait.
+type Observer = Arc<dyn Fn(&Event) + Send + Sync>;
 
 struct Log {
     capacity: usize,
@@ -54,10 +58,21 @@ impl History {
         Self {
             all: log(),
             own: node.map(|node| (node, log())),
+            observer: None,
+        }
+    }
+
+    pub fn observed_by(self, observer: impl Fn(&Event) + Send + Sync + 'static) -> Self {
+        Self {
+            observer: Some(Arc::new(observer)),
+            ..self
         }
     }
 
     pub fn publish(&self, event: &Event) -> Arc<Rendered> {
+        if let Some(observer) = &self.observer {
+            observer(event);
+        }
         let event = Arc::new(event.render_at(self.own.as_ref().map(|(node, _)| &**node)));
         if let Some((_, own)) = &self.own {
             own.send_modify(|log| log.push(event.clone()));

@@ -1,6 +1,7 @@
 //! What happened, for `/v1/events` and the audit log.
 
 mod audit;
+mod burst;
 mod history;
 mod publisher;
 mod requester;
@@ -14,6 +15,7 @@ use mcx_link::{Addresses, CallId, DropReason, FloorChange, LegId};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+pub use self::burst::Burst;
 pub use self::history::{History, Reader};
 pub use self::publisher::Publisher;
 pub use self::requester::Requester;
@@ -31,6 +33,26 @@ pub enum Event {
     FloorReleased(Floor),
     FloorIdle(Floor),
     FloorInactivity(Floor),
+    BurstEnded(Burst),
+    CallStarted {
+        call: CallId,
+        group: Option<Uri>,
+    },
+    RecorderJoined {
+        call: CallId,
+        leg: LegId,
+        /// Where the speech goes.
+        rtp: SocketAddr,
+        #[serde(flatten)]
+        by: Actor,
+    },
+    /// Without `by`, it has gone with its call, or because the call has changed.
+    RecorderLeft {
+        call: CallId,
+        leg: LegId,
+        #[serde(flatten)]
+        by: Option<Actor>,
+    },
     MediaProblem {
         call: CallId,
         leg: LegId,
@@ -159,10 +181,10 @@ pub enum EndCause {
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Floor {
-    call: CallId,
-    leg: Option<LegId>,
+    pub call: CallId,
+    pub leg: Option<LegId>,
     #[serde(flatten)]
-    requester: Requester,
+    pub requester: Requester,
     cause: Option<u16>,
 }
 
@@ -257,6 +279,14 @@ impl Event {
             requester,
             cause,
         })
+    }
+
+    /// Whether it tells of a request by which a recorder has joined or left.
+    pub fn is_recorders_request(&self) -> bool {
+        matches!(
+            self,
+            Self::RecorderJoined { .. } | Self::RecorderLeft { by: Some(_), .. }
+        )
     }
 
     /// The event's JSON, with the time and without fields that have no value.

@@ -7,7 +7,7 @@ use serde::Serialize;
 /// The member of a floor event, with what its request has said of it.
 #[derive(Clone, Debug, Serialize)]
 pub struct Requester {
-    user: Option<Arc<str>>,
+    pub user: Option<Arc<str>>,
     alias: Option<Arc<str>>,
     location: Option<Location>,
 }

@@ -82,6 +82,8 @@ pub struct LegOptions {
     pub may_cancel_queued: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub may_revoke: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub recorder: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connect: Option<Box<ConnectOptions>>,
 }

@@ -177,6 +177,9 @@ pub struct LegRequest {
     /// The member may take the floor from a talker.
     #[serde(default)]
     pub may_revoke: bool,
+    /// The leg only listens, to record. Its joining is in the audit log, and it keeps no call alive.
+    #[serde(default)]
+    pub recorder: bool,
     /// The pre-established session through which the leg joins. It gives the leg its user,
     /// addresses and keys.
     pub session: Option<String>,
@@ -229,6 +232,7 @@ impl From<LegRequest> for LegOptions {
             may_cancel_queued,
             may_revoke,
             session,
+            recorder,
             session_identity,
             session_type,
             inviter,
@@ -278,6 +282,7 @@ impl From<LegRequest> for LegOptions {
             initiator,
             may_cancel_queued,
             may_revoke,
+            recorder,
         }
     }
 }

@@ -9,7 +9,7 @@ use mcx_srtp::Ssrc;
 
 use super::leg::{Leg, may_control, require};
 use super::policy::Policy;
-use super::{Change, Planned, Put, View, speech};
+use super::{Change, Planned, Put, View, recorders, speech};
 use crate::events::{EndCause, Event};
 use crate::model::{
     CallRecord, CallRequest, FloorMode, LegOptions, LegRecord, Media, Session, check_id,
@@ -42,16 +42,23 @@ pub fn put_call(view: View, id: &CallId, request: &CallRequest, floor_ssrc: Ssrc
         multi_talkers: request.multi_talkers.clone(),
     };
     let kept = old.iter().flat_map(|old| &old.legs);
-    let requests: Vec<_> = match &request.legs {
-        Some(legs) => legs.iter().collect(),
-        None => kept.map(|(id, leg)| (id, &leg.options)).collect(),
-    };
+    let kept = kept.map(|(id, leg)| (id, &leg.options));
+    let requests = recorders::legs_to_put(request, &record, old, kept)?;
     let legs = resolve_legs(policy, id, &record, &requests, old)?;
     let participants = legs.values().filter(|leg| leg.is_participant()).count();
     if participants > old.map_or(0, |old| old.participants) {
         policy.check_participants(record.group.as_ref(), participants)?;
     }
-    Ok((replace(id, old, record, legs), Put::over(old)))
+    let mut events = recorders::departures(id, old, |leg| !legs.contains_key(leg));
+    if old.is_none() && id.session().is_none() {
+        events.push(Event::CallStarted {
+            call: id.clone(),
+            group: record.group.clone(),
+        });
+    }
+    let mut change = replace(id, old, record, legs);
+    change.events = events;
+    Ok((change, Put::over(old)))
 }
 
 fn call_spec(
@@ -298,7 +305,9 @@ pub fn delete_call(view: View, id: &CallId) -> Result<Change, Problem> {
     let legs = view.call(id)?.legs.keys();
     let legs = legs.map(|leg| Write::Leg(id.clone(), leg.clone(), None));
     let writes = legs.chain([Write::Call(id.clone(), None)]).collect();
-    Ok(with_request(writes, Request::DeleteCall { id: id.clone() }))
+    let mut change = with_request(writes, Request::DeleteCall { id: id.clone() });
+    change.events = recorders::departures(id, view.call(id).ok(), |_| true);
+    Ok(change)
 }
 
 /// Ends a call that has outlasted its `idle_timeout_s`.
@@ -338,6 +347,7 @@ pub fn put_settled_leg(
     if old.is_none() && call.legs.len() >= MAX_LEGS {
         return Err(Cause::Limit.because(format_args!("a call has at most {MAX_LEGS} legs")));
     }
+    recorders::check_unchanged(old, options)?;
     let other = call.controller.as_ref().filter(|other| *other != id);
     let controller = match (options.controller, other) {
         (Some(true), Some(other)) => return Err(one_controller(other)),

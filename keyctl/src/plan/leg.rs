@@ -129,7 +129,7 @@ impl Leg<'_> {
             priority: Iterator::min(options.priority.into_iter().chain(rights.priority))
                 .unwrap_or(0),
             queueing: options.queueing,
-            receive_only: options.receive_only || rights.receive_only,
+            receive_only: options.receive_only || options.recorder || rights.receive_only,
             may_preempt: options.may_preempt.unwrap_or(true),
             implicit_request: false,
             listening_to: options.listening_to.clone(),

@@ -9,6 +9,7 @@ pub mod groups;
 pub mod keys;
 mod leg;
 mod policy;
+pub mod recorders;
 pub mod sdp;
 pub mod sessions;
 mod speech;

@@ -279,6 +279,7 @@ impl Connection {
                 self.floor_changed.notify_one();
                 Event::floor(call, leg, Requester::new(user, alias, location), change)
             }
+            mcx_link::Event::Burst(burst) => Event::BurstEnded(burst.into()),
             mcx_link::Event::Overloaded { call, reason } => Event::CallOverloaded {
                 call,
                 reason,

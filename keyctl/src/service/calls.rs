@@ -17,8 +17,9 @@ use super::views::{Call, CallHead, CallStatus, Leg};
 use super::{Service, Stored};
 use crate::cluster::routes;
 use crate::engine::Scope;
+use crate::events::Actor;
 use crate::model::{CallRequest, LegOptions, LegRecord, NodeName};
-use crate::plan::{View, calls};
+use crate::plan::{View, calls, recorders};
 use crate::problem::{Cause, Problem};
 use crate::relay::RelayState;
 
@@ -74,11 +75,12 @@ pub async fn put_leg(
     call: CallId,
     id: LegId,
     options: LegOptions,
+    by: Actor,
 ) -> Result<Stored<Leg>, Problem> {
     let scope = Scope::Leg(call.clone(), id.clone());
     let shown_call = call.clone();
     let shown_id = id.clone();
-    let plan = move |view: View| calls::put_leg(view, &call, &id, &options);
+    let plan = move |view: View| recorders::put_leg(view, &call, &id, &options, &by);
     let reply = move |view: View, put| {
         let call = view.call(&shown_call)?;
         let shown = Leg::new(
@@ -144,9 +146,14 @@ pub async fn delete_call(service: &Service, id: CallId) -> Result<(), Problem> {
 }
 
 /// Removes a leg from its call.
-pub async fn delete_leg(service: &Service, call: CallId, id: LegId) -> Result<(), Problem> {
+pub async fn delete_leg(
+    service: &Service,
+    call: CallId,
+    id: LegId,
+    by: Actor,
+) -> Result<(), Problem> {
     let scope = Scope::Leg(call.clone(), id.clone());
-    let plan = move |view: View| calls::delete_leg(view, &call, &id);
+    let plan = move |view: View| recorders::delete_leg(view, &call, &id, &by);
     service.engine.apply(scope, plan).await
 }
 

@@ -161,7 +161,9 @@ async fn create(service: &Service, id: CallId, request: CallRequest) -> Result<P
 async fn end_unused(service: &Service, id: CallId) {
     let scope = Scope::Call(id.clone());
     let plan = move |view: View| match view.call(&id) {
-        Ok(call) if call.legs.is_empty() => calls::delete_call(view, &id),
+        Ok(call) if call.legs.values().all(|leg| leg.options.recorder) => {
+            calls::delete_call(view, &id)
+        }
         _ => Ok(Change::default()),
     };
     if let Err(problem) = service.engine.apply(scope, plan).await {

@@ -240,6 +240,9 @@ pub struct Leg {
     initiator: bool,
     may_cancel_queued: bool,
     may_revoke: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    recorder: bool,
     /// The pre-established session through which it has joined. `relay` has that session's ports.
     #[serde(skip_serializing_if = "Option::is_none")]
     session: Option<String>,
@@ -334,6 +337,7 @@ impl Leg {
             initiator: options.initiator,
             may_cancel_queued: options.may_cancel_queued,
             may_revoke: options.may_revoke,
+            recorder: options.recorder,
             session: attachment.and_then(|used| Some(used.session.session()?.into())),
             session_identity: attachment.map(|used| used.identity.to_string()),
             status: None,

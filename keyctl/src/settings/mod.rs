@@ -40,6 +40,8 @@ pub struct Settings {
     #[serde(default)]
     pub audit: Audit,
     #[serde(default)]
+    pub records: Records,
+    #[serde(default)]
     pub limits: Limits,
 }
 
@@ -228,6 +230,27 @@ impl Default for Audit {
     }
 }
 
+/// `[records]`: the call records.
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Records {
+    pub file: Option<PathBuf>,
+    pub max_megabytes: u32,
+    pub keep_files: u32,
+    pub queue: usize,
+}
+
+impl Default for Records {
+    fn default() -> Self {
+        Self {
+            file: None,
+            max_megabytes: 256,
+            keep_files: 10,
+            queue: 65_536,
+        }
+    }
+}
+
 /// `[limits]`: bounds on tables and queues.
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -302,6 +325,9 @@ impl Settings {
             ("limits.connections", limits.connections),
             ("limits.event_history", limits.event_history),
             ("audit.max_megabytes", self.audit.max_megabytes as usize),
+            ("records.max_megabytes", self.records.max_megabytes as usize),
+            ("records.keep_files", self.records.keep_files as usize),
+            ("records.queue", self.records.queue),
         ] {
             let allowed = 1..=10_000_000;
             ensure!(allowed.contains(&value), "{name} must be 1 to 10,000,000");
@@ -329,6 +355,7 @@ impl Settings {
             .chain(&mut self.store.etcd_password_file)
             .chain(self.cluster.iter_mut().flat_map(|c| &mut c.ca_file))
             .chain(&mut self.audit.file)
+            .chain(&mut self.records.file)
             .chain(&mut self.identity.kms_files);
         for path in paths {
             *path = folder.join(&*path);

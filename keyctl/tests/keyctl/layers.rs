@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Lowest first. A module may use only those before it.
-const LAYERS: [&str; 21] = [
+const LAYERS: [&str; 22] = [
     "time",
     "files",
     "tls",
@@ -19,6 +19,7 @@ const LAYERS: [&str; 21] = [
     "identity",
     "trouble",
     "telemetry",
+    "records",
     "store",
     "relay",
     "cluster",

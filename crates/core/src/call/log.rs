@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcx_floor::Requester;
+use mcx_floor::Location;
 use mcx_link::{CallId, DropReason, Event, FloorChange, LastProblem};
 
+use super::bursts::Bursts;
 use super::legs::Leg;
 use crate::context::Context;
 use crate::fault::{Drops, Fault};
@@ -25,11 +26,21 @@ pub(super) struct CallLog {
     drops: Drops,
     /// Overload is not reported again before this time.
     quiet_until: Duration,
+    pub bursts: Bursts,
+}
+
+/// Whom a floor event is about.
+#[derive(Default)]
+pub(super) struct Member {
+    pub user: Option<Arc<str>>,
+    pub alias: Option<Arc<str>>,
+    pub location: Option<Location>,
 }
 
 impl CallLog {
     pub fn new(id: CallId) -> Self {
         Self {
+            bursts: Bursts::new(id.clone()),
             id,
             received: 0,
             sent: 0,
@@ -87,23 +98,16 @@ impl CallLog {
         &self,
         cx: &Context,
         leg: Option<&Leg>,
-        user: Option<Arc<str>>,
-        requester: Requester<'_>,
+        member: Member,
         change: FloorChange,
     ) {
-        // Sharing the alias that call control gave saves an allocation.
-        let given = leg.and_then(|leg| leg.spec.floor_options.alias.as_ref());
-        let alias = requester.alias.map(|alias| match given {
-            Some(given) if **given == *alias => given.clone(),
-            _ => alias.into(),
-        });
         cx.events.push(Event::Floor {
             call: self.id.clone(),
             leg: leg.map(|leg| leg.id.clone()),
-            user,
+            user: member.user,
             change,
-            alias,
-            location: requester.location,
+            alias: member.alias,
+            location: member.location,
         });
     }
 }

@@ -6,7 +6,7 @@ use std::mem::discriminant;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use mcx_link::{Attachment, CallSpec, LegId, LegSpec};
+use mcx_link::{Attachment, BurstEnd, CallSpec, LegId, LegSpec};
 
 use super::floor::Entrant;
 use super::legs::{Leg, LegIndex, LegKeys};
@@ -49,6 +49,7 @@ impl Call {
         self.note_complete_records(cx);
         let has_new_floor = old.floor_control != self.spec.floor_control;
         if has_new_floor {
+            (self.log.bursts).end_all(cx, &mut self.legs, BurstEnd::CallChanged);
             self.playout = Playout::new();
             self.floor = new_floor(cx, &self.spec, self.legs.call());
         } else if old.floor != self.spec.floor {
@@ -155,6 +156,7 @@ impl Call {
 
     /// Queues what must be sent before the call is deleted.
     pub fn end(&mut self, cx: &mut Context) {
+        (self.log.bursts).end_all(cx, &mut self.legs, BurstEnd::CallEnded);
         self.session_control(cx).release_all();
         let mut dispatch = self.egress.dispatch(cx, &mut self.log);
         self.bearers.remove_all(&mut dispatch, &mut self.legs);
@@ -203,11 +205,10 @@ impl Call {
         } else {
             self.fan_out.place(cx, &mut self.legs, index);
         }
-        if self.legs[index].listener.is_some() {
+        if self.legs[index].listener.is_some() && !self.legs[index].is_recorder() {
             self.playout.note_listener(index, cx.now.monotonic);
-            if self.playout.awaits_first_words
-                && self.fan_out.has_listener_besides(&self.legs[index])
-            {
+            let (_, outlet) = self.floor_and_outlet(cx);
+            if outlet.playout.awaits_first_words && outlet.has_audience(&outlet.legs[index]) {
                 self.playout.awaits_first_words = false;
             }
         }
@@ -245,6 +246,7 @@ impl Call {
     }
 
     fn remove_leg(&mut self, cx: &mut Context, index: LegIndex) {
+        self.log.bursts.end_leg(cx, &mut self.legs, index);
         self.session_control(cx).release(index);
         self.legs.unlist(index);
         let (floor, mut outlet) = self.floor_and_outlet(cx);
@@ -263,8 +265,12 @@ impl Call {
     /// The leg must be [unlisted](super::legs::Legs::unlist).
     fn change_leg(&mut self, cx: &mut Context, index: LegIndex, spec: Arc<LegSpec>) {
         let keys = self.keys_for(cx, &self.legs[index].id, &spec);
+        let is_same_party = self.legs[index].is_same_party(&spec);
+        if !is_same_party {
+            self.log.bursts.end_leg(cx, &mut self.legs, index);
+        }
         let leg = &mut self.legs[index];
-        let is_same_party = leg.is_same_party(&spec);
+        self.log.bursts.settle(cx, leg);
         let was_multicast = leg.is_multicast();
         // A gateway that changes its key or its address may start all its SRTP contexts anew.
         let may_start_afresh =

@@ -11,9 +11,11 @@
 //! | [`Bearers`] | Must a broadcast bearer be told of the conversation? |
 //!
 //! [`Sessions`] tells the clients of pre-established sessions that they are in the call.
+//! [`bursts`] reports each talker's turn when it is over.
 
 mod addresses;
 mod bearers;
+mod bursts;
 mod egress;
 mod fanout;
 mod floor;
@@ -216,6 +218,7 @@ impl Call {
                 .offer(leg, media, packet)
             }
             Accepted::Control(control) => {
+                self.legs[leg].control_received += 1;
                 let rtcp = &mut scratch.plain[..control.len];
                 let has_floor_messages = floor::has_floor_messages(rtcp)?;
                 let has_session = self.is_session || self.legs[leg].spec.session.is_some();
@@ -276,12 +279,14 @@ impl Call {
             self.playout.next_timer(),
             self.bearers.next_timer(),
             self.sessions.next_timer(),
+            self.log.bursts.next_timer(),
         ];
         timers.into_iter().flatten().min()
     }
 
     pub fn run_timers(&mut self, cx: &mut Context, scratch: &mut Scratch) {
         self.session_control(cx).run_timers();
+        self.log.bursts.run_timers(cx, &mut self.legs);
         let (floor, outlet) = self.floor_and_outlet(cx);
         let mut speech = SpeechPath {
             floor,

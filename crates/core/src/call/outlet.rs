@@ -8,7 +8,7 @@ use super::bearers::Bearers;
 use super::egress::{Egress, Recipients, Target};
 use super::fanout::FanOut;
 use super::ingress::Sources;
-use super::legs::{LegIndex, Legs};
+use super::legs::{Leg, LegIndex, Legs};
 use super::log::CallLog;
 use super::playout::Playout;
 use crate::Channel;
@@ -78,6 +78,13 @@ impl Outlet<'_> {
         let addressee = addressee.map(|leg| &self.legs[self.legs[leg].multicast.unwrap_or(leg)]);
         self.fan_out
             .foresee(self.cx, self.spec, talker, name, is_anothers, addressee);
+    }
+
+    /// Whether anybody but a recorder would hear `talker`.
+    pub fn has_audience(&self, talker: &Leg) -> bool {
+        let listens = |leg: &Leg| leg.listener.is_some() && !leg.is_recorder();
+        self.fan_out.has_listener_besides(talker)
+            && (self.legs.iter()).any(|leg| leg.index != talker.index && listens(leg))
     }
 
     /// Stops or resumes the unicast speech of a leg that has asked for that.

@@ -14,6 +14,7 @@ use mcx_srtp::Ssrc;
 use serde::{Deserialize, Serialize};
 
 use super::Call;
+use super::bursts::OpenBurst;
 use super::floor::{Floor, FloorState};
 use super::ingress::Reporter;
 use super::legs::{Leg, LegIndex, Path, Paths};
@@ -37,6 +38,8 @@ pub struct CallState {
     has_own_streams: bool,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     sessions: Vec<HeldState>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    bursts: Vec<OpenBurst>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -79,13 +82,14 @@ impl PathsState {
 }
 
 impl Call {
-    pub fn snapshot(&self) -> CallState {
+    pub fn snapshot(&self, cx: &Context) -> CallState {
         let leg_state = |leg: &Leg| (leg.index, leg.id.clone(), PathsState::of(leg.paths()));
         let reporters = self.ingress.sources.reporters();
         CallState {
             legs: self.legs.iter().map(leg_state).collect(),
             floor: self.floor.snapshot(),
             sessions: self.sessions.snapshot(),
+            bursts: self.log.bursts.snapshot(&self.legs, cx.now.wall),
             records_are_incomplete: self.fan_out.records_are_incomplete,
             has_own_streams: self.fan_out.has_own_streams() || self.fan_out.needs_announcement,
             reporters: reporters
@@ -124,6 +128,7 @@ impl Call {
         let (floor, mut outlet) = self.floor_and_outlet(cx);
         floor.restore_media_flow(&mut outlet);
         self.session_control(cx).restore(state.sessions);
+        self.log.bursts.restore(cx, &self.legs, state.bursts);
         self.tidy(cx);
         let reporters = state.reporters.into_iter();
         let reporters =

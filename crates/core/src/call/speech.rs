@@ -5,6 +5,7 @@ use std::time::Duration;
 use mcx_link::{DropReason, FloorBy, MediaMode};
 
 use super::Scratch;
+use super::bursts::Talk;
 use super::fanout::Permitted;
 use super::floor::{Floor, Signal};
 use super::held::Held;
@@ -41,13 +42,41 @@ impl SpeechPath<'_> {
         media: &AcceptedMedia,
         bytes: &[u8],
     ) -> Result<(), Fault> {
+        if self.outlet.legs[leg].talk != Talk::Plain {
+            return self.offer_outside_plain_burst(leg, media, bytes);
+        }
+        if !self.is_permitted(leg, media) {
+            return Err(refusal(media.is_speech));
+        }
+        self.pass(leg, media, Some(bytes))
+    }
+
+    #[inline(never)]
+    fn offer_outside_plain_burst(
+        &mut self,
+        leg: LegIndex,
+        media: &AcceptedMedia,
+        bytes: &[u8],
+    ) -> Result<(), Fault> {
         if self.outlet.legs[leg].spec.floor_by != FloorBy::Messages {
             return self.offer_without_messages(leg, media, bytes);
         }
         if !self.is_permitted(leg, media) {
             return Err(refusal(media.is_speech));
         }
+        self.note_speech(leg, media);
         self.pass(leg, media, Some(bytes))
+    }
+
+    /// Shows the call's account of bursts a permitted packet, if it is the first of one.
+    #[inline]
+    fn note_speech(&mut self, leg: LegIndex, media: &AcceptedMedia) {
+        let outlet = &mut self.outlet;
+        let talker = &mut outlet.legs[leg];
+        if talker.talk == Talk::Uncounted && media.is_speech {
+            let bursts = &mut outlet.log.bursts;
+            bursts.note_speech(outlet.cx, outlet.spec, talker, media);
+        }
     }
 
     /// Sends the delayed speech that is due.
@@ -108,6 +137,9 @@ impl SpeechPath<'_> {
             return Err(refusal(false));
         }
         let is_permitted = self.is_permitted(leg, media);
+        if is_permitted {
+            self.note_speech(leg, media);
+        }
         let talker = &mut self.outlet.legs[leg];
         if is_permitted && talker.onset.is_empty() {
             return self.pass(leg, media, Some(bytes));
@@ -212,8 +244,7 @@ impl SpeechPath<'_> {
     fn meet_first_words(&mut self, leg: LegIndex) {
         let outlet = &mut self.outlet;
         let talker = &outlet.legs[leg];
-        if !self.floor.is_local() || talker.is_trunk || outlet.fan_out.has_listener_besides(talker)
-        {
+        if !self.floor.is_local() || talker.is_trunk || outlet.has_audience(talker) {
             outlet.playout.awaits_first_words = false;
         } else if outlet.playout.talker().is_none() {
             outlet.playout.begin(outlet.cx, leg, false);

@@ -389,7 +389,7 @@ impl Engine {
         calls.sort_by_key(|(_, handle)| !self.calls[handle.0].call.is_session());
         calls
             .into_iter()
-            .map(|(id, handle)| (id.clone(), self.calls[handle.0].call.snapshot()))
+            .map(|(id, handle)| (id.clone(), self.calls[handle.0].call.snapshot(&self.cx)))
             .collect()
     }
 

@@ -1,6 +1,7 @@
 //! The call core in simulated time.
 
 mod allocation;
+mod bursts;
 mod client;
 mod fairness;
 mod first_words;

@@ -365,7 +365,21 @@ impl Sim {
         self.engine.inspect(&call.into(), None).unwrap()
     }
 
+    /// Takes all events, and gives those that are not about bursts.
     pub fn events(&self) -> Vec<Event> {
-        std::iter::from_fn(|| self.shared.events.pop()).collect()
+        let events = std::iter::from_fn(|| self.shared.events.pop());
+        events
+            .filter(|event| !matches!(event, Event::Burst(_)))
+            .collect()
+    }
+
+    /// Takes all events, and gives the others.
+    pub fn bursts(&self) -> Vec<Burst> {
+        let events = std::iter::from_fn(|| self.shared.events.pop());
+        let burst = |event| match event {
+            Event::Burst(burst) => Some(burst),
+            _ => None,
+        };
+        events.filter_map(burst).collect()
     }
 }

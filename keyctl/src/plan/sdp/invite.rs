@@ -287,7 +287,8 @@ pub fn leave(view: View, id: &CallId, leg: &LegId, end_call: bool) -> Result<Cha
     let Some(call) = view.state.calls().get(id) else {
         return Ok(Change::default());
     };
-    if end_call && call.legs.keys().all(|other| other == leg) {
+    if end_call && (call.legs.iter()).all(|(other, record)| other == leg || record.options.recorder)
+    {
         return calls::delete_call(view, id);
     }
     let mut change = match call.legs.contains_key(leg) {

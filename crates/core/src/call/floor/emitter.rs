@@ -1,5 +1,7 @@
 //! Turns what the floor server says into queued packets and events.
 
+use std::sync::Arc;
+
 use mcx_floor::{
     Audience, Event, FullMessage, Kind, Message, Notice, Output, ParticipantId, Requester,
 };
@@ -8,8 +10,10 @@ use mcx_srtp::Ssrc;
 
 use super::participants::Remotes;
 use crate::Channel;
+use crate::call::bursts::Grantee;
 use crate::call::egress::Recipients;
-use crate::call::legs::LegIndex;
+use crate::call::legs::{Leg, LegIndex};
+use crate::call::log::Member;
 use crate::call::outlet::Outlet;
 
 /// The floor server's [`Output`] within a call.
@@ -166,8 +170,43 @@ impl Output for Emitter<'_, '_> {
             Some(remote) => remote.user.clone(),
             None => leg.and_then(|leg| leg.spec.user.clone()),
         };
-        outlet
-            .log
-            .report_floor(outlet.cx, leg, user, requester, change);
+        let alias = shared_alias(leg, requester.alias);
+        let member = Member {
+            user: user.clone(),
+            alias: alias.clone(),
+            location: requester.location,
+        };
+        outlet.log.report_floor(outlet.cx, leg, member, change);
+
+        let Some(leg) = leg.map(|leg| leg.index) else {
+            return;
+        };
+        let outlet = &mut *self.outlet;
+        let bursts = &mut outlet.log.bursts;
+        match event {
+            Event::Granted { id, priority } => {
+                let grantee = Grantee {
+                    participant: id,
+                    user,
+                    alias,
+                    priority,
+                };
+                bursts.grant(outlet.cx, outlet.spec, &mut outlet.legs[leg], grantee);
+            }
+            Event::Revoked { id, cause } => bursts.note_revoked(leg, Some(id), cause as u16),
+            Event::Released { id, reason } => {
+                bursts.release(outlet.cx, outlet.legs, leg, id, reason);
+            }
+            _ => {}
+        }
     }
+}
+
+/// Sharing the alias that call control gave saves an allocation.
+fn shared_alias(leg: Option<&Leg>, alias: Option<&str>) -> Option<Arc<str>> {
+    let given = leg.and_then(|leg| leg.spec.floor_options.alias.as_ref());
+    alias.map(|alias| match given {
+        Some(given) if **given == *alias => given.clone(),
+        _ => alias.into(),
+    })
 }

@@ -6,7 +6,7 @@
 //! one that spoke last.
 
 use mcx_floor::{FullMessage, Indicator, Kind, Message, Source};
-use mcx_link::{DropReason, FloorChange};
+use mcx_link::{BurstEnd, DropReason, FloorChange};
 use mcx_srtp::Ssrc;
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +14,7 @@ use super::{Command, MAX_MESSAGES, upward};
 use crate::Channel;
 use crate::call::egress::Recipients;
 use crate::call::legs::LegIndex;
+use crate::call::log::Member;
 use crate::call::outlet::Outlet;
 use crate::fault::Fault;
 
@@ -310,7 +311,7 @@ impl ExternalFloor {
             outlet
                 .legs
                 .iter()
-                .filter(|leg| is_member(&leg.index) && !leg.is_multicast())
+                .filter(|leg| is_member(&leg.index) && !leg.only_overhears())
         };
         let only = match members().nth(1) {
             None if !is_trunk => members().next().map(|leg| leg.index),
@@ -403,6 +404,8 @@ impl ExternalFloor {
                             .is_some_and(|user| outlet.legs[leg].spec.user.as_deref() == Some(user))
                 };
                 self.granted.retain(|leg| shares_floor || is_talker(leg));
+                let bursts = &mut outlet.log.bursts;
+                bursts.follow_taken(outlet.cx, outlet.legs, message.granted_party, shares_floor);
                 self.is_idle = false;
                 return;
             }
@@ -416,10 +419,19 @@ impl ExternalFloor {
         };
         self.is_idle = change == FloorChange::Idle;
         let leg = leg.map(|leg| &outlet.legs[leg]);
-        let user = leg.and_then(|leg| leg.spec.user.clone());
-        outlet
-            .log
-            .report_floor(outlet.cx, leg, user, Default::default(), change);
+        let member = Member {
+            user: leg.and_then(|leg| leg.spec.user.clone()),
+            ..Member::default()
+        };
+        outlet.log.report_floor(outlet.cx, leg, member, change);
+        let bursts = &mut outlet.log.bursts;
+        match (leg, change) {
+            (Some(leg), FloorChange::Revoked { cause }) => {
+                bursts.note_revoked(leg.index, None, cause);
+            }
+            (_, FloorChange::Idle) => bursts.end_all(outlet.cx, outlet.legs, BurstEnd::Released),
+            _ => {}
+        }
     }
 }
 

@@ -11,6 +11,7 @@ use mcx_srtp::Ssrc;
 
 use super::ciphers::ControlCiphers;
 use super::{ControlProtection, IndexOrder, LegKeys, Paths, Scheme};
+use crate::call::bursts::Talk;
 use crate::call::fanout::{ListenerRef, mask_sender};
 use crate::call::held::HeldPackets;
 use crate::call::ingress::{ControlStreams, MediaStreams};
@@ -47,6 +48,7 @@ pub(crate) struct Leg {
     pub is_outside_call: bool,
     /// It has been silent since a dispatcher gave it the floor.
     pub ignores_grant: bool,
+    pub talk: Talk,
     pub received: u64,
     pub media_streams: MediaStreams,
     /// Its place among the listeners, unless it listens by multicast.
@@ -74,6 +76,8 @@ pub(crate) struct Leg {
     /// Packets that count as sent above, and did not leave.
     pub send_failures: u64,
     pub problems: Problems,
+    /// How many of those `received` were RTCP or floor messages.
+    pub control_received: u64,
 }
 
 /// What a client would notice if one leg took the place of another: where packets are sent, and
@@ -137,9 +141,11 @@ impl Leg {
             has_stopped_speech: false,
             is_outside_call: false,
             ignores_grant: false,
+            talk: Talk::Uncounted,
             onset: HeldPackets::default(),
             budgets: Budgets::default(),
             received: 0,
+            control_received: 0,
             sent: 0,
             problems: Problems::default(),
         }
@@ -180,10 +186,20 @@ impl Leg {
         matches!(self.spec.role, Role::Multicast(_))
     }
 
+    pub fn is_recorder(&self) -> bool {
+        self.spec.floor_options.recorder
+    }
+
+    /// Whether it is told the state of the floor without taking part in floor control.
+    pub fn only_overhears(&self) -> bool {
+        self.is_multicast() || self.is_recorder()
+    }
+
     /// Whether the same party would be behind the leg under `spec`.
     pub fn is_same_party(&self, spec: &LegSpec) -> bool {
         std::mem::discriminant(&self.spec.role) == std::mem::discriminant(&spec.role)
             && self.spec.user == spec.user
+            && self.is_recorder() == spec.floor_options.recorder
     }
 
     /// Whether its address for `channel` may change.
@@ -239,7 +255,6 @@ impl Leg {
     pub fn add_to_footprint(&self, marks: &Marks, footprint: &mut Footprint) {
         footprint.add_up_to(self, &self.keys.formats);
         footprint.add(&self.paths.get(Channel::Rtp).confirmed);
-        footprint.add(&self.spec.floor_by);
         footprint.add(&self.spec.rtcp_mux);
         if let Some(keyed) = self.keys.receive.keyed() {
             keyed.chain.add_to_footprint(footprint);

@@ -247,7 +247,7 @@ impl LocalFloor {
     }
 
     pub(super) fn join(&mut self, outlet: &mut Outlet<'_>, leg: LegIndex, how: Join) {
-        if !outlet.legs[leg].is_multicast() {
+        if !outlet.legs[leg].only_overhears() {
             let joiner = describe(&outlet.legs[leg]);
             let options = options_of(&outlet.legs[leg]);
             self.drive(outlet, |server, now, out| {
@@ -439,6 +439,10 @@ impl LocalFloor {
             named: &named,
         };
         let result = act(&mut self.server, now, out);
+        for talker in self.server.saved_talkers() {
+            let leg = self.remotes.leg_of(talker.id);
+            outlet.log.bursts.note_rank(leg, talker.id, talker.rank);
+        }
         self.write_journal(outlet);
         result
     }

@@ -49,7 +49,7 @@ impl LocalFloor {
         if !talkers.is_empty() && self.server.talkers().len() == 0 {
             outlet
                 .log
-                .report_floor(outlet.cx, None, None, Default::default(), FloorChange::Idle);
+                .report_floor(outlet.cx, None, Default::default(), FloorChange::Idle);
         }
     }
 
