@@ -395,3 +395,17 @@ tests:
             exp_annotations:
               summary: A node has calls or legs that its relay refuses.
               runbook: docs/monitoring.md#mcxcallsrefused
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcx_trouble{instance="a", kind="records_failing"}', values: 1x30 }
+      - { series: 'mcx_trouble{instance="b", kind="records_failing"}', values: 0x30 }
+    alert_rule_test:
+      - { alertname: McxRecordsFailing, eval_time: 0m }
+      - alertname: McxRecordsFailing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { instance: "a", kind: "records_failing", severity: "warning" }
+            exp_annotations:
+              summary: The call records cannot be written.
+              runbook: docs/monitoring.md#mcxrecordsfailing

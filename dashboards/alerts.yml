@@ -215,3 +215,11 @@ groups:
         annotations:
           summary: A node has calls or legs that its relay refuses.
           runbook: docs/monitoring.md#mcxcallsrefused
+
+      - alert: McxRecordsFailing
+        expr: mcx_trouble{kind="records_failing"} == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The call records cannot be written.
+          runbook: docs/monitoring.md#mcxrecordsfailing
