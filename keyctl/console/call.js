@@ -23,7 +23,7 @@ export function callPage({ api, mayWrite, query, signal }) {
   document.title = `${visible(id)} · mcx console`;
   const summary = html("div");
   const floor = html("div", { class: "floor" });
-  const chart = html("div");
+  const chart = html("div", { class: "column" });
   const bursts = html("div");
   const eventsNotice = html("div", { role: "status" });
   const outcome = html("div", { class: "outcome", role: "status" });
@@ -68,9 +68,9 @@ export function callPage({ api, mayWrite, query, signal }) {
   async function report(request, done, leg) {
     try {
       await request;
-      update(outcome, banner("good", done, name(leg), "."));
+      outcome.replaceChildren(banner("good", done, name(leg), "."));
     } catch (error) {
-      update(outcome, banner("bad", `That failed: ${reason(error)}.`));
+      outcome.replaceChildren(banner("bad", `That failed: ${reason(error)}.`));
     }
     poller.refresh();
   }
@@ -101,7 +101,7 @@ export function callPage({ api, mayWrite, query, signal }) {
       { class: "beside" },
       html(
         "section",
-        { class: "card" },
+        { class: "card column" },
         html("div", { class: "toolbar" }, html("h2", {}, "Floor"), minutes),
         floor,
         chart,

@@ -14,7 +14,7 @@ import {
   searchField,
   table,
 } from "./widgets.js";
-import { dateAndTime, eventDetails, spaced } from "./words.js";
+import { dateAndTime, eventDetails, isAboutTalk, spaced } from "./words.js";
 
 /** @import { ApiEvent } from "./types.d.ts" */
 /** @import { Context, Tone } from "./widgets.js" */
@@ -88,9 +88,9 @@ export function eventsPage({ api, query, signal }) {
  * @param {ApiEvent} event
  * @param {string} kind
  */
-function isOfKind({ type }, kind) {
-  if (kind === "problems") return PROBLEM.test(type);
-  return kind === "" || type.startsWith("floor_") === (kind === "floor");
+function isOfKind(event, kind) {
+  if (kind === "problems") return PROBLEM.test(event.type);
+  return kind === "" || isAboutTalk(event) === (kind === "floor");
 }
 
 /**

@@ -131,5 +131,8 @@ function owners({ user, groups = [] }) {
 function expiry({ until, state }, now) {
   if (!until) return faint("never");
   const isSoon = state === "active" && Date.parse(until) - now < SOON_MS;
-  return [dateAndTime(until), badge(isSoon ? "warn" : "plain", relative(until, now))];
+  return [
+    html("span", {}, dateAndTime(until)),
+    badge(isSoon ? "warn" : "plain", relative(until, now)),
+  ];
 }

@@ -41,7 +41,12 @@ async function signIn(token) {
 function signOut(why) {
   session.abort();
   sessionStorage.removeItem(STORED_TOKEN);
-  const field = html("input", { id: "token", type: "password", required: true });
+  const field = html("input", {
+    id: "token",
+    type: "password",
+    autocomplete: "current-password",
+    required: true,
+  });
   const form = html(
     "form",
     {

@@ -1,6 +1,6 @@
 // Works out who talked and who waited when, from a call's events and from looks at its status.
 
-import { floorCause } from "./words.js";
+import { burstEnding, floorCause, isAboutTalk } from "./words.js";
 
 /** @import { ApiEvent, Call } from "./types.d.ts" */
 
@@ -14,6 +14,7 @@ import { floorCause } from "./words.js";
  * @property {string} [user]
  * @property {boolean} [emergency]
  * @property {string} [cause] Why the floor was revoked or denied.
+ * @property {string} [ending] How a talk burst ended, once the relay has reported it.
  */
 
 /** Of events, and of spans that were observed. The oldest make room. */
@@ -22,8 +23,9 @@ const MAX_KEPT = 2000;
 const LAG_MS = 1500;
 
 /**
- * Events give exact times, but not everything has one: talk in a call without floor control, a
- * request that is withdrawn, a grant that the sidecar no longer keeps. The status fills those in.
+ * Events give exact times, but not everything has one: the start of talk in a call without floor
+ * control, a request that is withdrawn, a grant that the sidecar no longer keeps. The status fills
+ * those in.
  */
 export class TalkHistory {
   /** @type {ApiEvent[]} */
@@ -36,7 +38,7 @@ export class TalkHistory {
 
   /** @param {ApiEvent} event */
   add(event) {
-    if (!event.type.startsWith("floor_")) return;
+    if (!isAboutTalk(event)) return;
     this.#events.push(event);
     if (this.#events.length > MAX_KEPT) this.#events.shift();
   }
@@ -74,15 +76,21 @@ export class TalkHistory {
   spans() {
     const told = spansOf(this.#events.filter((event) => Date.parse(event.time) >= this.#created));
     const observedByLeg = Map.groupBy(this.#observed, (span) => span.leg);
-    const untold = new Set(this.#observed);
+    /** @type {Map<Span, number>} Up to when events account for an observed span. */
+    const toldUntil = new Map();
     for (const span of told) {
       const same = observedByLeg.get(span.leg)?.filter((other) => coincide(span, other)) ?? [];
-      for (const other of same) untold.delete(other);
       const latest = same.at(-1);
       const hasEndedUntold = span.end === undefined && span.start + LAG_MS < this.#observedAt;
       if (hasEndedUntold) span.end = latest ? latest.end : span.start;
       span.emergency ??= latest?.emergency;
+      for (const other of same) toldUntil.set(other, span.end ?? Infinity);
     }
+    const untold = this.#observed.flatMap((span) => {
+      const start = toldUntil.get(span);
+      if (start === undefined) return span;
+      return (span.end ?? this.#observedAt) - start > 2 * LAG_MS ? { ...span, start } : [];
+    });
     return [...told, ...untold].sort((one, other) => one.start - other.start);
   }
 }
@@ -123,7 +131,10 @@ function spansOf(events) {
       spans.push(span);
       present.set(leg, span);
     };
-    if (type === "floor_granted") {
+    if (type === "burst_ended") {
+      if (doing?.kind === "talk") finish(leg);
+      addBurst(spans, event);
+    } else if (type === "floor_granted") {
       begin("talk");
     } else if (type === "floor_queued") {
       begin("wait");
@@ -140,4 +151,22 @@ function spansOf(events) {
     }
   }
   return spans;
+}
+
+/**
+ * Completes the span that a grant began with the relay's report of the burst, or else adds one.
+ * @param {Span[]} spans
+ * @param {ApiEvent} event
+ */
+function addBurst(spans, event) {
+  const { leg = "", user, emergency } = event;
+  const start = Date.parse(String(event.start));
+  const end = Date.parse(String(event.end));
+  const report = { start, end, emergency, ending: burstEnding(event) };
+  const granted = spans.findLast((span) => span.kind === "talk" && span.leg === leg);
+  if (granted && !granted.ending && (granted.end ?? Infinity) >= start) {
+    Object.assign(granted, report);
+  } else {
+    spans.push({ kind: "talk", leg, user, ...report });
+  }
 }

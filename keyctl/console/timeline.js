@@ -7,7 +7,7 @@ import { clockTime, counted } from "./words.js";
 /** @import { Span } from "./talk-history.js" */
 
 const MAX_LANES = 12;
-const BURSTS_SHOWN = 7;
+const BURSTS_SHOWN = 6;
 const TICKS = 4;
 const LEGEND = {
   talk: "talking",
@@ -51,7 +51,11 @@ export function timeline(spans, now, width) {
   const leftOut = lanes.size - legs.length;
   return html(
     "div",
-    { class: "timeline", role: "img", "aria-label": "Who talked when. The next table lists it." },
+    {
+      class: "timeline column",
+      role: "img",
+      "aria-label": "Who talked when. The next table lists it.",
+    },
     rows,
     html("div", { class: "ticks" }, ticks),
     html("div", { class: "legend" }, legend, leftOut > 0 && `${counted(leftOut, "leg")} not shown`),
@@ -110,5 +114,5 @@ export function burstTable(spans, now) {
 /** @param {Span} burst */
 function ending(burst) {
   if (burst.cause) return burst.cause;
-  return burst.end === undefined ? badge("good", "talking") : faint("finished");
+  return burst.end === undefined ? badge("good", "talking") : faint(burst.ending ?? "finished");
 }

@@ -21,6 +21,15 @@ const REVOKED = new Map([
   [255, "revoked by a dispatcher"],
 ]);
 
+const ENDINGS = new Map([
+  ["released", "finished"],
+  ["silence", "finished"],
+  ["end_of_media", "fell silent"],
+  ["too_long", "talked for too long"],
+  ["preempted", "pre-empted"],
+  ["left", "left the call"],
+]);
+
 /** @param {number} number */
 export function count(number) {
   return NUMBER.format(number);
@@ -86,7 +95,7 @@ export function spaced(label) {
 export function dropsInWords(drops) {
   const faults = Object.entries(drops).filter(([reason]) => reason !== "keep_alive");
   faults.sort(([, one], [, other]) => other - one);
-  return faults.map(([reason, packets]) => `${count(packets)} ${spaced(reason)}`);
+  return faults.map(([reason, packets]) => `${spaced(reason)} (${count(packets)})`);
 }
 
 /**
@@ -96,6 +105,19 @@ export function dropsInWords(drops) {
 export function floorCause({ type, cause }) {
   const causes = type === "floor_denied" ? DENIED : REVOKED;
   return causes.get(Number(cause)) ?? `cause ${cause}`;
+}
+
+/**
+ * How the talk burst of a `burst_ended` ended.
+ * @param {ApiEvent} event
+ */
+export function burstEnding({ cause }) {
+  return ENDINGS.get(String(cause)) ?? spaced(String(cause));
+}
+
+/** @param {ApiEvent} event */
+export function isAboutTalk({ type }) {
+  return type.startsWith("floor_") || type === "burst_ended";
 }
 
 /**
