@@ -239,9 +239,9 @@ impl Worker {
                     _ => self.next_tick,
                 };
                 self.transport
-                    .wait(due.saturating_sub(self.now.monotonic))?;
+                    .sleep(due.saturating_sub(self.now.monotonic))?;
             } else if !has_looked {
-                self.transport.wait(Duration::ZERO)?;
+                self.transport.poll()?;
             }
         }
         Ok(())

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcx_core::{CallHandle, Channel, Engine, SocketId};
+use mcx_core::{CallHandle, Channel, Engine, Outbox, SocketId};
 use mcx_link::DropReason;
 use slab::Slab;
 
@@ -129,6 +129,16 @@ impl Endpoints {
         self.table.iter().map(|(_, endpoint)| endpoint.socket())
     }
 
+    /// The calls of the first batch of these sockets.
+    #[inline]
+    pub(super) fn calls_of(
+        &self,
+        sockets: impl Iterator<Item = SocketId>,
+    ) -> impl Iterator<Item = CallHandle> {
+        let batch = sockets.take(Outbox::CAPACITY);
+        batch.filter_map(|id| Some(self.get(id)?.call))
+    }
+
     /// The endpoints that `call` receives from.
     pub(super) fn of_call(&self, call: CallHandle) -> &[SocketId] {
         self.by_call.get(&call).map_or(&[], Vec::as_slice)
@@ -145,6 +155,15 @@ impl Endpoints {
             endpoint.received = 0;
             endpoint.is_busy = false;
             engine.count_lost(endpoint.call, DropReason::SocketOverflow, new.into());
+        }
+    }
+
+    /// Records that a socket's buffer may have overflowed, so that its drops are read.
+    pub(super) fn expect_drops(&mut self, id: SocketId) {
+        if let Some(endpoint) = self.get_mut(id)
+            && !std::mem::replace(&mut endpoint.is_busy, true)
+        {
+            self.busy.push(id);
         }
     }
 

@@ -22,9 +22,10 @@ use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::time::ClockId;
 
 use super::backlog::Backlog;
-use super::message::{ArrivalTime, Received};
+use super::message::ArrivalTime;
+use super::squeeze::Squeeze;
 use super::xdp::Selection;
-use super::{Backend, Endpoint, Endpoints, Ingress, RECEIVE_LEN, read_clock};
+use super::{Backend, Endpoint, Endpoints, Ingress, RECEIVE_LEN, Sink, read_clock};
 
 /// The most floor ports that are read in one turn.
 const FLOOR_PORTS: usize = 1024;
@@ -33,8 +34,6 @@ const FLOOR_PORTS: usize = 1024;
 const FLOOR_MESSAGES: usize = 512;
 /// The least share of one port.
 const FLOOR_MESSAGES_PER_PORT: usize = 16;
-/// As many as the socket back ends hand over at most.
-const FRAMES_PER_TURN: usize = 1024;
 
 /// The way in: from a worker's sockets to its engine.
 pub struct Intake {
@@ -46,10 +45,10 @@ pub struct Intake {
     heads: Vec<Head>,
     buffer: Box<[u8; RECEIVE_LEN]>,
     backlog: Backlog,
+    squeeze: Squeeze,
     ingress: Option<Ingress>,
     /// Frames and sockets take turns at going first, so that neither starves the other.
     frames_go_first: bool,
-    monotonic: Duration,
 }
 
 /// A socket, and the time of arrival of its first datagram that the engine has not had.
@@ -80,54 +79,6 @@ impl Goal {
     }
 }
 
-/// Where a back end puts the datagrams that it has taken.
-pub struct Sink<'a> {
-    endpoints: &'a mut Endpoints,
-    engine: &'a mut Engine,
-    backlog: &'a mut Backlog,
-    ingress: Option<&'a mut Ingress>,
-}
-
-impl Sink<'_> {
-    #[inline]
-    pub(super) fn wants_media(&self) -> bool {
-        self.engine.wants_media()
-    }
-
-    #[inline]
-    pub(super) fn hand_over(&mut self, id: SocketId, datagram: Received<'_>) {
-        if let Some(ingress) = &mut self.ingress {
-            ingress.note_socket_input(id);
-            while self.hand_over_frame(Selection::OfCall(id, datagram.arrived)) {}
-        }
-        let waited = self.backlog.note_wait(datagram.arrived);
-        self.endpoints.hand_over(self.engine, id, datagram, waited);
-    }
-
-    /// Hands over as many frames as the engine wants, but no more than a batch.
-    fn hand_over_frames(&mut self) {
-        for _ in 0..FRAMES_PER_TURN {
-            if !(self.wants_media() && self.hand_over_frame(Selection::Oldest)) {
-                break;
-            }
-        }
-    }
-
-    /// Says whether there was such a frame.
-    fn hand_over_frame(&mut self, selection: Selection) -> bool {
-        let Some(ingress) = &mut self.ingress else {
-            return false;
-        };
-        ingress.hand_over(selection, |id, datagram| {
-            let waited = datagram.map_or(Duration::ZERO, |datagram| {
-                self.backlog.note_wait(datagram.arrived)
-            });
-            self.endpoints
-                .hand_over_frame(self.engine, id, datagram, waited);
-        })
-    }
-}
-
 impl Intake {
     pub fn new(backend: &mut dyn Backend, ingress: Option<Ingress>) -> io::Result<Self> {
         let floor_ports = epoll::create(epoll::CreateFlags::CLOEXEC)?;
@@ -142,9 +93,9 @@ impl Intake {
             heads: Vec::new(),
             buffer: Box::new([0; RECEIVE_LEN]),
             backlog: Backlog::default(),
+            squeeze: Squeeze::default(),
             ingress,
             frames_go_first: false,
-            monotonic: Duration::ZERO,
         })
     }
 
@@ -154,6 +105,7 @@ impl Intake {
         id: SocketId,
         endpoint: &Endpoint,
     ) -> io::Result<()> {
+        self.squeeze.add(id);
         self.heads.reserve(endpoints.of_call(endpoint.call).len());
         if is_floor_port(endpoint) {
             let data = EventData::new_u64(id.0.into());
@@ -180,17 +132,18 @@ impl Intake {
     /// `monotonic` must have been read just now.
     #[inline]
     pub fn set_time(&mut self, monotonic: Duration, engine: &mut Engine) {
-        self.monotonic = monotonic;
         self.backlog.set_time(now().0, monotonic);
         engine.shed_after(self.backlog.age_limit());
     }
 
     /// Speech that has waited through the pause of an upgrade is not shed for that.
-    pub fn set_paused(&mut self, is_paused: bool) {
+    pub fn set_paused(&mut self, is_paused: bool, endpoints: &mut Endpoints) {
         if let Some(ingress) = &mut self.ingress {
             ingress.set_paused(is_paused);
         }
-        if !is_paused {
+        if is_paused {
+            self.squeeze.release(endpoints);
+        } else {
             self.backlog.end_pause(now().0);
         }
     }
@@ -200,11 +153,12 @@ impl Intake {
         self.ingress.as_ref().is_some_and(Ingress::has_input)
     }
 
-    /// The longest that the worker may sleep.
-    pub fn longest_wait(&self) -> Duration {
-        self.ingress
-            .as_ref()
-            .map_or(Duration::MAX, Ingress::longest_wait)
+    /// Notes that the worker has nothing to do for `timeout`, and says how long it may sleep.
+    pub fn before_sleep(&mut self, timeout: Duration) -> Duration {
+        let longest = self.ingress.as_ref().map(Ingress::longest_wait);
+        let timeout = timeout.min(longest.unwrap_or(timeout));
+        self.backlog.note_sleep(timeout);
+        timeout
     }
 
     /// Counts what the XDP program has dropped.
@@ -226,6 +180,9 @@ impl Intake {
         endpoints: &mut Endpoints,
         engine: &mut Engine,
     ) {
+        if !self.backlog.is_overloaded() {
+            self.squeeze.release(endpoints);
+        }
         // The speech is taken first, so that any floor message which came before it is found.
         let may_have_floor_input = backend.take_input(endpoints, engine.wants_media());
         if may_have_floor_input || self.has_leftovers {
@@ -261,7 +218,7 @@ impl Intake {
         if let Some(ingress) = &mut self.ingress {
             ingress.refill();
             let is_overloaded = self.backlog.is_overloaded();
-            ingress.review(self.monotonic, is_overloaded, |call| {
+            ingress.review(self.backlog.now(), is_overloaded, |call| {
                 (0..endpoints.of_call(call).len()).all(|at| {
                     let id = endpoints.of_call(call)[at];
                     first_arrival(id, now(), backend, endpoints).is_none()
@@ -281,6 +238,7 @@ impl Intake {
             endpoints,
             engine,
             backlog: &mut self.backlog,
+            squeeze: &mut self.squeeze,
             ingress: self.ingress.as_mut(),
         }
     }
@@ -358,6 +316,7 @@ impl Intake {
             endpoints,
             engine,
             backlog: &mut self.backlog,
+            squeeze: &mut self.squeeze,
             ingress: self.ingress.as_mut(),
         };
         while let Some(head) = next_head(&mut self.heads, goal) {

@@ -243,6 +243,7 @@ impl Backend for Mmsg {
     }
 
     fn deliver(&mut self, sink: &mut Sink<'_>) {
+        sink.expect(self.inbox.sockets.iter().flatten().copied());
         for (slot, id) in self.inbox.sockets.iter().enumerate() {
             if let Some(id) = *id {
                 sink.hand_over(id, self.inbox.datagram(slot));

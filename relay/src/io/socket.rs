@@ -242,6 +242,22 @@ impl MediaSocket {
         self.memory_info()[libc::SK_MEMINFO_DROPS as usize]
     }
 
+    /// How much of the receive buffer is in use, in bytes as the kernel counts them.
+    pub(super) fn bytes_waiting(&self) -> u32 {
+        self.memory_info()[libc::SK_MEMINFO_RMEM_ALLOC as usize]
+    }
+
+    /// Makes the kernel drop what arrives while that many bytes are waiting.
+    pub(super) fn limit_receive_buffer(&self, bytes: u32) {
+        // The kernel doubles the number. If this fails, speech is still shed by its age.
+        let _ = self.socket.set_recv_buffer_size(bytes as usize / 2);
+    }
+
+    pub(super) fn restore_receive_buffer(&self) {
+        // The same call succeeded when the socket was made.
+        let _ = self.socket.set_recv_buffer_size(RECEIVE_BUFFER);
+    }
+
     pub(super) fn send_buffer(&self) -> SendBuffer {
         let info = self.memory_info();
         SendBuffer {

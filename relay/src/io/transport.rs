@@ -72,7 +72,7 @@ impl Transport {
         for socket in self.endpoints.sockets() {
             socket.report_errors(!is_paused);
         }
-        self.intake.set_paused(is_paused);
+        self.intake.set_paused(is_paused, &mut self.endpoints);
         self.backend.set_receiving(!is_paused)
     }
 
@@ -82,8 +82,13 @@ impl Transport {
     }
 
     /// Returns when there is input, the worker has been woken, or `timeout` has passed.
-    pub fn wait(&mut self, timeout: Duration) -> io::Result<()> {
-        self.backend.wait(timeout.min(self.intake.longest_wait()))
+    pub fn sleep(&mut self, timeout: Duration) -> io::Result<()> {
+        self.backend.wait(self.intake.before_sleep(timeout))
+    }
+
+    /// Looks for input without waiting.
+    pub fn poll(&mut self) -> io::Result<()> {
+        self.backend.wait(Duration::ZERO)
     }
 
     /// Whether [`receive`](Self::receive) has more to do without waiting.

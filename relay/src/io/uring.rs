@@ -22,7 +22,9 @@ use mcx_core::{Datagram, Outbox, Positions, SocketId};
 const SUBMISSIONS: u32 = 256;
 /// More than all buffers, sends and submissions together, since an overflow ends receives.
 const COMPLETIONS: u32 = 4096;
-const BUFFERS: u16 = 1024;
+/// Four batches. Once they are full, datagrams wait in their sockets and are then taken several at
+/// a time, which costs less in the kernel and finds their call in the cache.
+const BUFFERS: u16 = 256;
 const BUFFER_GROUP: u16 = 0;
 /// A receive takes up to this many datagrams in one go.
 const BUFFERS_PER_ARM: usize = 32;
@@ -436,6 +438,7 @@ impl Backend for Uring {
     }
 
     fn deliver(&mut self, sink: &mut Sink<'_>) {
+        sink.expect(self.received.iter().map(|(socket, _)| socket.id));
         while sink.wants_media()
             && let Some((socket, buffer)) = self.received.pop_front()
         {

@@ -33,7 +33,7 @@ impl Call {
     }
 
     pub fn next_packet(&mut self, len: usize) -> Vec<u8> {
-        self.sequence += 1;
+        self.sequence = self.sequence.wrapping_add(1);
         let mut packet: Vec<_> = (0..len)
             .map(|at| (at * 31 + usize::from(self.sequence)) as u8)
             .collect();

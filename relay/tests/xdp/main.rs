@@ -2,6 +2,7 @@
 
 mod call;
 mod network;
+mod overload;
 mod receiving;
 mod relay;
 

@@ -35,8 +35,9 @@ impl Host {
         ip(&format!("-n {} {arguments}", self.name))
     }
 
-    pub fn ethtool(&self, arguments: &str) {
-        ip(&format!("netns exec {} ethtool {arguments}", self.name));
+    /// Runs a program on this host, and gives its output.
+    pub fn run(&self, command: &str) -> String {
+        String::from_utf8(ip(&format!("netns exec {} {command}", self.name))).unwrap()
     }
 
     pub fn set(&self, setting: &str, value: &str) {

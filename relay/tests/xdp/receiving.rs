@@ -14,13 +14,13 @@ use crate::{BURST, wait_until};
 
 const RELAY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 /// Makes the veth send finished checksums, as they would come from a wire.
-const FINISH_CHECKSUMS: &str = "-K front tx off";
+const FINISH_CHECKSUMS: &str = "ethtool -K front tx off";
 
 fn network() -> Network {
     let net = Network::new();
     net.relay.ip("link set media address 02:00:00:00:00:01");
     net.near.ip("neigh flush dev front");
-    net.near.ethtool(FINISH_CHECKSUMS);
+    net.near.run(FINISH_CHECKSUMS);
     net
 }
 
@@ -116,7 +116,7 @@ fn fragments_long_frames_and_unfinished_checksums_go_by_socket_and_keep_their_pl
             }
         }
     }
-    net.near.ethtool("-K front tx on");
+    net.near.run("ethtool -K front tx on");
     let before = by_xdp(&relay);
     calls.iter_mut().for_each(|call| call.talk(&BURST));
     assert_eq!(by_xdp(&relay), before);
@@ -240,7 +240,7 @@ fn a_lane_that_fills_while_its_worker_is_stopped_overflows_into_the_sockets() {
     const PACKETS: usize = 200;
     let net = network();
     // All traffic then comes down the one lane, which has 8,192 frames.
-    net.near.ethtool("-L front tx 1");
+    net.near.run("ethtool -L front tx 1");
     let mut media = settings();
     media["workers"] = json!(1);
     let relay = Relay::start(&net.relay, media);
@@ -284,7 +284,7 @@ fn an_interface_that_goes_down_or_is_made_anew_is_received_from_again() {
 
     net.relay.ip("link delete media");
     net.relay.join("media", 1, &net.near, "front");
-    net.near.ethtool(FINISH_CHECKSUMS);
+    net.near.run(FINISH_CHECKSUMS);
     call.talk_until_heard();
     talk_until_steered(&mut call, &relay);
 }

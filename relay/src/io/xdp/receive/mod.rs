@@ -219,6 +219,11 @@ impl Ingress {
         }
     }
 
+    /// The sockets of the waiting frames, oldest first.
+    pub(in crate::io) fn upcoming(&self) -> impl Iterator<Item = SocketId> {
+        self.waiting.iter().map(|arrival| arrival.socket)
+    }
+
     /// A call for which [`take_frames`](Self::take_frames) has found floor messages.
     pub(in crate::io) fn next_floor_input(&mut self) -> Option<FloorInput> {
         loop {

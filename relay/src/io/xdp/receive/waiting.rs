@@ -69,6 +69,10 @@ impl<T> Waiting<T> {
         }));
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.slots.iter().flatten().map(|slot| &slot.item)
+    }
+
     /// The call that has the oldest item of all.
     #[inline]
     pub fn first_call(&self) -> Option<u32> {
