@@ -64,7 +64,7 @@ impl Attacher {
             && self.due.is_none()
         {
             let error = explain(error);
-            tracing::warn!(%error, "receiving by socket until the XDP program can be attached");
+            tracing::warn!(%error, "without the XDP program, receiving is by socket and sending copies");
         }
         self.due = result.err().map(|_| Instant::now() + RETRY);
     }

@@ -35,6 +35,8 @@ pub struct Steering {
 #[derive(Default)]
 struct Attachment {
     link: Option<Link>,
+    /// The host has forbidden attaching, and is not asked again.
+    is_forbidden: bool,
     /// What the map of addresses holds.
     addresses: Vec<IpAddr>,
 }
@@ -96,10 +98,16 @@ impl Steering {
 
     /// Attaches the program to this interface, unless it is there already.
     pub(in crate::io::xdp) fn attach(&self, interface: u32) -> io::Result<()> {
-        let link = &mut self.attachment().link;
-        link.take_if(|link| link.interface().ok() != Some(interface));
-        if link.is_none() {
-            *link = Some(self.program.attach(interface)?);
+        let mut attachment = self.attachment();
+        if attachment.is_forbidden {
+            return Err(Errno::PERM.into());
+        }
+        let is_elsewhere = |link: &mut Link| link.interface().ok() != Some(interface);
+        attachment.link.take_if(is_elsewhere);
+        if attachment.link.is_none() {
+            let result = self.program.attach(interface);
+            attachment.is_forbidden = result.as_ref().is_err_and(is_forbidden);
+            attachment.link = Some(result?);
             tracing::info!("the XDP program is attached");
         }
         Ok(())
@@ -140,6 +148,10 @@ impl Steering {
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+fn is_forbidden(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::PermissionDenied
 }
 
 /// Whether attaching has failed because the interface has a program already.
