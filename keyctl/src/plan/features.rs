@@ -57,7 +57,13 @@ impl Features {
         }
         self.require_of_sidecars(feature)?;
         for NodeFeatures { node, relay, .. } in &self.nodes {
-            if relay.as_ref().is_some_and(|relay| lacks(relay, feature)) {
+            let Some(relay) = relay else {
+                let detail = format_args!(
+                    "node {node} has not met its relay yet, which may be of an older release"
+                );
+                return Err(Cause::RelayAway.because(detail).within(feature));
+            };
+            if lacks(relay, feature) {
                 return Err(not_upgraded(feature, &format!("the relay of node {node}")));
             }
         }
@@ -146,4 +152,29 @@ fn not_upgraded(feature: &str, process: &str) -> Problem {
     let detail =
         format_args!("{process} is of an older release, which lacks this; upgrade it first");
     Cause::NotUpgraded.because(detail).within(feature)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_that_has_not_met_its_relay_may_have_an_old_one() {
+        let refusal = |relay| {
+            let node = NodeFeatures {
+                node: "b".parse().unwrap(),
+                sidecar: of_this_sidecar(),
+                relay,
+            };
+            let features = Features {
+                relay: None,
+                nodes: vec![node],
+            };
+            let refused = features.require(RelayInfo::IDLE_TIMES).err();
+            refused.map(|problem| problem.cause)
+        };
+        assert_eq!(refusal(None), Some(Cause::RelayAway));
+        assert_eq!(refusal(Some(Vec::new())), Some(Cause::NotUpgraded));
+        assert_eq!(refusal(Some(RelayInfo::current_features())), None);
+    }
 }
