@@ -202,7 +202,9 @@ fn five_years_fill_nothing_and_revive_nothing() {
     assert!(last.records <= first.records + 2 * further);
     assert!(last.reservations <= first.reservations + further);
     assert!(last.records * SCALE < sidecar.settings.limits.keys / 4);
-    assert!(last.bytes * SCALE < 1 << 30);
+    let fingerprints = 2 * 4 * 365;
+    assert!(last.bytes - first.bytes < 14 * fingerprints);
+    assert!(last.bytes * SCALE < 320 << 20);
 
     for day in (0..DAYS - 1).step_by(7) {
         let mut revoked = message(KeyType::Gmk, 1, day);

@@ -59,10 +59,39 @@ pub struct Forgotten {
     pub horizon: UnixMillis,
     /// The fingerprints of those that were revoked.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(with = "packed")]
     pub revoked: Vec<KeyTag>,
     /// The fingerprints of the others whose reserved SRTCP indexes are no longer known.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(with = "packed")]
     pub spent: Vec<KeyTag>,
+}
+
+/// The stored form of a list of key fingerprints: their bytes in one base64 string.
+///
+/// These are all that a store keeps for good, and as JSON numbers they would take twice the room.
+mod packed {
+    use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
+    use mcx_link::KeyTag;
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(tags: &[KeyTag], serializer: S) -> Result<S::Ok, S::Error> {
+        let bytes: Vec<_> = tags.iter().flat_map(|tag| tag.0.to_be_bytes()).collect();
+        serializer.serialize_str(&BASE64_STANDARD_NO_PAD.encode(bytes))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Vec<KeyTag>, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        let bytes = BASE64_STANDARD_NO_PAD.decode(text).map_err(Error::custom)?;
+        let (whole, []) = bytes.as_chunks() else {
+            return Err(Error::custom("a fingerprint is cut short"));
+        };
+        let tag = |bytes: &[u8; 8]| KeyTag(u64::from_be_bytes(*bytes));
+        Ok(whole.iter().map(tag).collect())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
