@@ -35,3 +35,4 @@ pub use identity::Identities;
 pub use model::{Uri, check_id};
 pub use problem::Problem;
 pub use server::Server;
+pub use store::serve_as_disk_probe;

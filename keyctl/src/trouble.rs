@@ -17,6 +17,10 @@ use utoipa::ToSchema;
 pub enum Trouble {
     ClockStep,
     KeyTableFull,
+    StoreUnwritable,
+    AuditUnwritable,
+    NoIndexes,
+    MarksAtRisk,
     QuorumLost,
     Fenced,
     EtcdFull,
@@ -40,6 +44,10 @@ impl Trouble {
     pub const ALL: &[Self] = &[
         Self::ClockStep,
         Self::KeyTableFull,
+        Self::StoreUnwritable,
+        Self::AuditUnwritable,
+        Self::NoIndexes,
+        Self::MarksAtRisk,
         Self::QuorumLost,
         Self::Fenced,
         Self::EtcdFull,
@@ -63,6 +71,31 @@ impl Trouble {
                 subject: "keys",
                 summary: "the key table is nearly full, and then nobody can log on",
                 advice: "raise limits.keys, or have the application server report log-offs",
+            },
+            Self::StoreUnwritable => Description {
+                name: "store_unwritable",
+                subject: "store",
+                summary: "the store's disk is full, frozen or failing, so changes are refused",
+                advice: "make room on the disk of store.path, or thaw it; calls go on meanwhile",
+            },
+            Self::AuditUnwritable => Description {
+                name: "audit_unwritable",
+                subject: "audit",
+                summary: "the audit log cannot be written, and its lines are waiting",
+                advice: "check the space and permissions of audit.file",
+            },
+            Self::NoIndexes => Description {
+                name: "no_indexes",
+                subject: "floor",
+                summary: "some members get no floor messages, for want of SRTCP indexes",
+                advice: "make the store writable again, and the sidecar reserves more",
+            },
+            Self::MarksAtRisk => Description {
+                name: "marks_at_risk",
+                subject: "marks",
+                summary: "a crash could lose the relay's record of used packet indexes",
+                advice: "make room on the disk of marks.file and in /dev/shm; the relay's log has \
+                         the cause",
             },
             Self::QuorumLost => Description {
                 name: "quorum_lost",

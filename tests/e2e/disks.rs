@@ -1,71 +1,24 @@
 //! The marks under a disk that is full or frozen, and through the ends of a relay.
 
-#![allow(unsafe_code)]
-
 use std::fs::{self, File};
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use mcx_srtp::{RtpHeader, Suite};
 use rustix::process::Signal;
-use rustix::thread::{UnshareFlags, unshare_unsafe};
 
+use crate::faults::disk::Disk;
 use crate::harness::*;
 use crate::released::upgrade::{Process, upgrade, use_release};
 
 const UNSAVED: &str = "mcx_marks_unsaved";
 
-/// A file system in an image file, which only the calling thread and its children see.
-struct Disk {
-    folder: PathBuf,
-}
-
-impl Disk {
-    /// Makes it with the program `mkfs`, and has `site` keep `marks.file` on it.
-    fn for_marks(site: &mut Site, mkfs: &[&str]) -> Self {
-        // SAFETY: only the mounts are unshared, not the table of descriptors.
-        unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.expect("root, for a namespace");
-        run(Command::new("mount").args(["--make-rprivate", "/"]));
-        let image = site.path("disk.img");
-        let folder = site.path("disk");
-        File::create(&image).unwrap().set_len(32 << 20).unwrap();
-        run(Command::new(mkfs[0]).args(&mkfs[1..]).arg(&image));
-        fs::create_dir(&folder).unwrap();
-        run(Command::new("mount").arg("-oloop").args([&image, &folder]));
-        site.relay_settings["marks"]["file"] = json!(folder.join("relay.marks"));
-        Self { folder }
-    }
-
-    fn fill(&self) {
-        let mut options = File::options();
-        let filler = options.create(true).append(true);
-        let mut filler = filler.open(self.folder.join("filler")).unwrap();
-        // Each sync gives back some space that had only been reserved.
-        for len in [1 << 20, 1 << 16, 4096, 4096] {
-            while filler.write_all(&vec![1; len]).is_ok() {}
-            let _ = filler.sync_all();
-        }
-    }
-
-    fn make_room(&self) {
-        fs::remove_file(self.folder.join("filler")).unwrap();
-        run(Command::new("sync").arg("--file-system").arg(&self.folder));
-    }
-
-    fn fsfreeze(&self, action: &str) -> Command {
-        let mut command = Command::new("fsfreeze");
-        command.arg(action).arg(&self.folder);
-        command
-    }
-}
-
-impl Drop for Disk {
-    fn drop(&mut self) {
-        let _ = self.fsfreeze("--unfreeze").output();
-        let _ = Command::new("umount").arg("-l").arg(&self.folder).status();
-    }
+/// Makes a disk with the program `mkfs`, and has `site` keep `marks.file` on it.
+fn disk_for_marks(site: &mut Site, mkfs: &[&str]) -> Disk {
+    let disk = Disk::in_image(site.path("disk"), mkfs);
+    site.relay_settings["marks"]["file"] = json!(disk.folder.join("relay.marks"));
+    disk
 }
 
 /// A talker, and a gateway for which the relay protects its speech anew.
@@ -156,6 +109,10 @@ fn an_upgrade_passes_the_records_through_the_file_if_the_table_was_removed() {
         site.metric("mcx_marks_volatile") == 1
     });
     assert_mentions(&doctor(&site), &["warn  marks", "/dev/shm"]);
+    wait_until("the sidecar to show it", || {
+        let troubles = site.get("/v1/status")["troubles"].to_string();
+        troubles.contains("marks_at_risk") && troubles.contains("no tmpfs")
+    });
     incident.assert_loses_no_record(&mut site, Site::upgrade_relay);
     assert_eq!(site.metric("mcx_marks_volatile"), 0);
 }
@@ -187,7 +144,7 @@ fn a_relay_upgrades_from_the_release_and_back_without_losing_a_record() {
 #[ignore = "needs root and btrfs-progs; run by scripts/outside-checks"]
 fn a_full_disk_that_copies_on_write_stops_no_speech() {
     let mut site = Site::new(Backend::Auto);
-    let disk = Disk::for_marks(&mut site, &["mkfs.btrfs", "--mixed"]);
+    let disk = disk_for_marks(&mut site, &["mkfs.btrfs", "--mixed"]);
     site.start();
     let mut incident = Incident::new(&site);
     incident.talk();
@@ -214,7 +171,7 @@ fn a_full_disk_that_copies_on_write_stops_no_speech() {
 #[ignore = "needs root and e2fsprogs; run by scripts/outside-checks"]
 fn a_relay_starts_on_a_full_disk_and_makes_its_file_when_there_is_room() {
     let mut site = Site::new(Backend::Auto);
-    let disk = Disk::for_marks(&mut site, &["mkfs.ext4"]);
+    let disk = disk_for_marks(&mut site, &["mkfs.ext4"]);
     disk.fill();
     site.start();
     let mut incident = Incident::new(&site);
@@ -232,14 +189,14 @@ fn a_relay_starts_on_a_full_disk_and_makes_its_file_when_there_is_room() {
 #[ignore = "needs root and e2fsprogs; run by scripts/outside-checks"]
 fn a_frozen_disk_stops_no_speech_and_no_upgrade() {
     let mut site = Site::new(Backend::Auto);
-    let disk = Disk::for_marks(&mut site, &["mkfs.ext4"]);
+    let disk = disk_for_marks(&mut site, &["mkfs.ext4"]);
     site.start();
     let Incident { engine, gateway } = &mut Incident::new(&site);
     // Declared after the site and this, so that a failure thaws the disk before it ends them.
     let mut successor = None;
     let disk = disk;
     under_load(engine, &[gateway], |load| {
-        run(&mut disk.fsfreeze("--freeze"));
+        disk.freeze();
         let frozen = Instant::now();
         wait_until("the trouble to show", || {
             load.goes_on();
@@ -251,7 +208,7 @@ fn a_frozen_disk_stops_no_speech_and_no_upgrade() {
         load.goes_on();
 
         // The kernel lets the old process end only now.
-        run(&mut disk.fsfreeze("--unfreeze"));
+        disk.thaw();
         site.hand_over_to(successor.take().unwrap());
         wait_until("the trouble to end", || site.metric(UNSAVED) == 0);
     });

@@ -11,6 +11,7 @@ mod crashes;
 mod diagnosis;
 mod disks;
 mod emergencies;
+mod faults;
 mod floor;
 mod forgotten;
 mod frames;

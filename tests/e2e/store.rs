@@ -1,13 +1,12 @@
 //! What the API acknowledged is kept, whatever happens to the sidecar or its disk.
 
 use std::fs;
-use std::path::PathBuf;
-use std::process::Command;
 use std::sync::Mutex;
 use std::thread;
 
 use mcx_loadgen::lab::Api;
 
+use crate::faults::disk::Disk;
 use crate::harness::*;
 
 /// Puts a key, and returns its path if that was acknowledged.
@@ -49,6 +48,12 @@ fn a_sidecar_killed_while_it_writes_has_all_that_it_acknowledged() {
 
     let acknowledged = acknowledged.into_inner().unwrap();
     acknowledged.iter().for_each(|path| drop(site.get(path)));
+    // Each key that was stored has one audit line, whether or not its reply got out.
+    let log = fs::read_to_string(site.path("state/audit.log")).unwrap();
+    assert_eq!(
+        site.get("/v1/status")["keys"],
+        log.matches("key_added").count()
+    );
     // A call that the relay took but the store did not is gone again.
     let stored = site.get("/v1/calls?limit=1000")["calls"].take();
     assert_eq!(
@@ -103,35 +108,17 @@ fn a_damaged_missing_or_foreign_store_is_refused_and_left_as_it_is() {
     site.get(&call.leg_path("ladder"));
 }
 
-/// A small tmpfs.
-struct Disk(PathBuf);
-
-impl Disk {
-    fn mount(folder: PathBuf) -> Self {
-        fs::create_dir(&folder).unwrap();
-        let words = ["-t", "tmpfs", "-o", "size=8m,mode=700", "tmpfs"];
-        run(Command::new("mount").args(words).arg(&folder));
-        Self(folder)
-    }
-}
-
-impl Drop for Disk {
-    fn drop(&mut self) {
-        let _ = Command::new("umount").arg("--lazy").arg(&self.0).status();
-    }
-}
-
 #[test]
 #[ignore = "needs root; run by scripts/outside-checks"]
 fn a_full_disk_gives_a_clear_refusal_and_loses_nothing() {
     let mut site = Site::new(Backend::Auto);
-    let disk = Disk::mount(site.path("state"));
+    let disk = Disk::tmpfs(site.path("state"));
     site.start();
     let [mut engine, mut ladder] = site.radios(&site.group_key(FIRE));
     site.open_call([&mut engine, &mut ladder]);
 
-    let (ballast, mut acknowledged) = (disk.0.join("ballast"), Vec::new());
-    fs::write(&ballast, vec![1; 8 << 20]).unwrap_err();
+    let mut acknowledged = Vec::new();
+    disk.fill();
     under_load(&mut engine, &[&ladder], |_| {
         let refusal = wait_for("a refusal", || {
             put_key(&site.api).map(|path| acknowledged.push(path)).err()
@@ -139,7 +126,7 @@ fn a_full_disk_gives_a_clear_refusal_and_loses_nothing() {
         assert_mentions(&refusal, &["503", "space"]);
     });
 
-    fs::remove_file(ballast).unwrap();
+    disk.make_room();
     acknowledged.push(put_key(&site.api).unwrap());
     site.restart_keyctl();
     acknowledged.iter().for_each(|path| drop(site.get(path)));

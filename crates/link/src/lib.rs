@@ -32,8 +32,8 @@ pub use format::{AmrPacking, Codec, PayloadFormat};
 pub use frame::{FrameError, HEADER_LEN, MAX_FRAME_LEN, Wiped, decode, encode, frame_len};
 pub use id::{CallId, KeyChainId, KeyTag, LegId, NetworkId};
 pub use message::{
-    Down, Event, FloorChange, FloorCommand, LinkError, LinkErrorKind, RelayInfo, Reply, Request,
-    Up, UsedIndexes,
+    Down, Event, FloorChange, FloorCommand, LinkError, LinkErrorKind, RelayInfo, RelayTroubles,
+    Reply, Request, Up, UsedIndexes,
 };
 pub use reason::DropReason;
 pub use ring::{IndexBlock, KeyChain, KeyContext, KeyMaterial, UnixMillis, Withdrawn};

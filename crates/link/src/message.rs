@@ -41,6 +41,25 @@ pub enum Up {
         key: KeyTag,
         wanted: u32,
     },
+    /// Follows [`Up::IndexesLow`] for a key whose indexes may not last until the next review.
+    IndexesNearlyOut {
+        key: KeyTag,
+        wanted: u32,
+    },
+    /// Sent when they change. On a new connection there are none until this says so.
+    Troubles(RelayTroubles),
+}
+
+/// The lasting states of a relay that an operator must hear of.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RelayTroubles {
+    /// Keys in use under which no floor message can be sent, until the sidecar reserves indexes.
+    pub keys_without_indexes: usize,
+    /// `marks.file` cannot be written.
+    pub marks_unsaved: bool,
+    /// The marks would not outlive the process.
+    pub marks_volatile: bool,
 }
 
 /// What a relay says of itself in its hello.

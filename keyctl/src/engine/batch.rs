@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mcx_link::{CallId, LinkError, Reply, Request};
 
-use super::ledger::Ledger;
+use super::ledger::{Fallback, Ledger};
 use super::reconcile::{Reconciler, record_ports};
 use crate::model::KeyChainName;
 use crate::plan::Change;
@@ -13,6 +13,7 @@ use crate::problem::Problem;
 use crate::records::Note;
 use crate::relay::{Connection, Lost, RelayKeys};
 use crate::state::Write;
+use crate::store::IndexRequest;
 
 /// A change that is in memory but not yet stored.
 #[derive(Default)]
@@ -80,14 +81,25 @@ impl Batch {
         connection: Option<&Arc<Connection>>,
     ) -> Result<Vec<Option<Problem>>, Failure> {
         let mut chains = ledger.take_changed_chains();
-        let calls_to_repair = ledger.follower().is_some().then(|| self.calls());
-        let enforced = match connection {
+        let writes = self.stages.iter().flat_map(|staged| &staged.change.writes);
+        // The relay never sees a change that the store is known to have no room for.
+        let admitted = ledger.check_room(writes).map_err(Failure::Other);
+        let calls_to_repair = match admitted {
+            Ok(()) => self.calls(),
+            Err(_) => BTreeSet::new(),
+        };
+        let enforced = admitted.and_then(|()| match connection {
             Some(connection) => self.enforce(ledger, relay_keys, connection, &chains),
             None => Ok(true),
-        };
+        });
+        let reaches_store = enforced.is_ok();
         let result = enforced.and_then(|in_step| self.commit(ledger).map(|()| in_step));
         if result.is_err() {
-            self.undo(ledger);
+            let undone = self.undo(ledger);
+            // A commit can fail and yet be on the disk.
+            if reaches_store {
+                ledger.save_later(undone);
+            }
         }
         chains.extend(ledger.take_changed_chains());
         match (connection, &result) {
@@ -98,13 +110,7 @@ impl Batch {
                 }
             }
             (Some(connection), _) => {
-                let mut reconciler = Reconciler::new(ledger, relay_keys, connection);
-                // In a cluster a commit fails whenever another node was quicker, which is too
-                // often to send the relay everything again.
-                match calls_to_repair {
-                    Some(calls) => reconciler.repair(&chains, calls),
-                    None => reconciler.reconcile(),
-                }
+                Reconciler::new(ledger, relay_keys, connection).repair(&chains, calls_to_repair);
             }
         }
         result?;
@@ -136,8 +142,13 @@ impl Batch {
             }
         }
         let mut update = relay_keys.update(ledger.state(), chains, ledger.now());
-        relay_keys.reserve_blocks(&mut update, &mut |wanted| ledger.reserve(wanted));
-        if let Some(problem) = update.failure {
+        let mut reserve = |wanted: &[IndexRequest]| ledger.reserve(wanted, Fallback::None);
+        relay_keys.reserve_blocks(&mut update, &mut reserve);
+        if let Some(problem) = update.failure.take() {
+            // The blocks that other keys have got count as given.
+            update
+                .into_blocks()
+                .for_each(|request| connection.send(request));
             return Err(Failure::Other(problem));
         }
         let chains: Vec<_> = update
@@ -205,12 +216,16 @@ impl Batch {
         Ok(())
     }
 
-    fn undo(&mut self, ledger: &mut Ledger) {
-        for staged in self.stages.drain(..).rev() {
-            for write in staged.undo.into_iter().rev() {
-                ledger.apply(write);
-            }
+    /// Gives the writes by which it has put memory back.
+    fn undo(&mut self, ledger: &mut Ledger) -> Vec<Write> {
+        let stages = self.stages.drain(..).rev();
+        let writes: Vec<_> = stages
+            .flat_map(|staged| staged.undo.into_iter().rev())
+            .collect();
+        for write in &writes {
+            ledger.apply(write.clone());
         }
+        writes
     }
 }
 

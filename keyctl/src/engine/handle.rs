@@ -71,6 +71,7 @@ impl Job {
         let change = self.work.plan(view)?;
         for write in &change.writes {
             let checked = view.features.check(view.state, write);
+            let checked = checked.and_then(|()| change.check_drawn_key(view.state, write));
             match (&self.scope, write) {
                 (Scope::Call(_), Write::Leg(_, id, _)) => {
                     checked.map_err(|problem| problem.within(&format!("legs.{id}")))?;

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::Context;
-use mcx_link::{CallId, IndexBlock, RelayInfo, UnixMillis};
+use mcx_link::{CallId, IndexBlock, KeyTag, RelayInfo, UnixMillis};
 use tokio::runtime;
 
+use super::audit_trail::AuditTrail;
 use super::timekeeper::{Moved, Timekeeper};
 use crate::cluster::{Absorbed, Follower, Node, WatchUpdate};
-use crate::events::{Event, History, Publisher};
+use crate::events::{AuditLog, Event, History};
 use crate::model::KeyChainName;
 use crate::plan::features::Features;
 use crate::plan::{Change, View};
@@ -17,15 +17,24 @@ use crate::problem::{Cause, Problem};
 use crate::records::{Note, Records};
 use crate::settings::Settings;
 use crate::state::{Progress, State, Write};
-use crate::store::{IndexRequest, Store};
+use crate::store::{AuditEntry, GuardedStore, IndexRequest, Standby};
 use crate::telemetry::Metrics;
 use crate::time::SECOND;
 use crate::trouble::Trouble;
 
 /// Where writes go: to a store of the sidecar's own, or to the cluster's.
 enum Storage {
-    Own(Store),
+    Own(Box<GuardedStore>),
     Cluster(Box<Follower>),
+}
+
+/// What to do for a key if the store reserves it no SRTCP indexes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fallback {
+    /// It goes without. The relay still has some, or the change that needs them is refused.
+    None,
+    /// It gets some of its standby, since floor control depends on that.
+    Standby,
 }
 
 /// Holds the state, stores changes to it, and publishes their events once they are stored.
@@ -35,8 +44,10 @@ pub struct Ledger {
     storage: Storage,
     features: Features,
     time: Timekeeper,
-    publisher: Publisher,
     records: Records,
+    standby: Standby,
+    history: History,
+    audit: AuditTrail,
     metrics: Arc<Metrics>,
     runtime: runtime::Handle,
 }
@@ -51,9 +62,11 @@ impl Ledger {
         on_update: impl Fn(WatchUpdate) + Send + Sync + 'static,
     ) -> anyhow::Result<Self> {
         let mut state = empty_state(&settings);
+        let mut standby = Standby::open(&settings);
+        let mut unlogged = Vec::new();
         let storage = match node {
             Some(node) => runtime.block_on(join(node, &mut state, on_update))?,
-            None => load(&settings, &mut state)?,
+            None => load(&settings, &mut state, &mut standby, &mut unlogged)?,
         };
         let starts = state.progress().starts;
         let time = Timekeeper::resume(state.progress());
@@ -61,8 +74,12 @@ impl Ledger {
         let records = Records::start(&settings, metrics.clone())?;
         let history = history.observed_by(records.observer());
         (state.own_calls()).for_each(|(id, call)| records.adopt(id, call));
+        let is_frozen = matches!(&storage, Storage::Own(store) if store.is_frozen());
+        let audit_failures = metrics.audit_failures.clone();
         let mut ledger = Self {
-            publisher: Publisher::open(&settings, history, metrics.audit_failures.clone())?,
+            audit: AuditTrail::open(&settings, unlogged, is_frozen, audit_failures)?,
+            history,
+            standby,
             records,
             settings,
             state,
@@ -140,10 +157,32 @@ impl Ledger {
         moved
     }
 
-    /// Tells the operator of a stepped clock, and of a key table that is nine tenths full.
+    /// Looks at the disks, and writes what has had to wait for them.
+    pub fn catch_up(&mut self) {
+        if let Storage::Own(store) = &mut self.storage {
+            store.poll();
+            store.note_logged_below(self.audit.logged_below());
+            store.catch_up();
+            if store.is_saved() {
+                self.standby.set_uncounted_start(0);
+            }
+        }
+        self.audit.catch_up(self.is_frozen());
+    }
+
+    /// The audit log is most often on the store's disk, so it is left alone too while this holds.
+    fn is_frozen(&self) -> bool {
+        self.own_store().is_some_and(GuardedStore::is_frozen)
+    }
+
+    /// Tells the operator of a stepped clock, a disk in trouble, and a key table that is nine
+    /// tenths full.
     pub fn report_troubles(&self) {
         let troubles = &self.metrics.troubles;
         troubles.report(Trouble::ClockStep, self.time.trouble());
+        let store_trouble = self.own_store().and_then(GuardedStore::trouble);
+        troubles.report(Trouble::StoreUnwritable, store_trouble);
+        troubles.report(Trouble::AuditUnwritable, self.audit.trouble());
         let held = self.state.keys().count_against_limit();
         let limit = self.settings.limits.keys;
         let detail = || format!("{held} of the {limit} keys that limits.keys allows are held");
@@ -163,18 +202,28 @@ impl Ledger {
     }
 
     pub fn history(&self) -> &History {
-        self.publisher.history()
+        &self.history
     }
 
-    pub fn publish(&self, events: &[Event]) {
+    /// Publishes events that go with no commit of this node.
+    pub fn publish(&mut self, events: &[Event]) {
+        self.publish_with(events, &self.audit_lines(events));
+    }
+
+    fn audit_lines(&self, events: &[Event]) -> String {
+        AuditLog::lines(events, self.state.node().map(|node| &**node))
+    }
+
+    fn publish_with(&mut self, events: &[Event], audit_lines: &str) {
+        self.audit.add(audit_lines, self.is_frozen());
         for event in events {
             if let Event::CallTakenOver { call: id, .. } = event
                 && let Some(call) = self.state.calls().get(id)
             {
                 self.records.adopt(id, call);
             }
+            self.history.publish(event);
         }
-        self.publisher.publish(events);
     }
 
     /// Changes memory only, and returns the write that undoes this one.
@@ -191,8 +240,8 @@ impl Ledger {
     }
 
     /// The embedded store. A node of a cluster has none.
-    pub fn own_store(&mut self) -> Option<&mut Store> {
-        match &mut self.storage {
+    pub fn own_store(&self) -> Option<&GuardedStore> {
+        match &self.storage {
             Storage::Own(store) => Some(store),
             Storage::Cluster(_) => None,
         }
@@ -213,10 +262,43 @@ impl Ledger {
         }
     }
 
-    /// Whether a commit has a chance: etcd has a quorum, and this node is not known to be behind.
+    /// Whether a commit has a chance: the disk takes writes, or etcd has a quorum and this node is
+    /// not known to be behind.
     pub fn can_write(&self) -> bool {
-        self.follower()
-            .is_none_or(|follower| follower.node().quorum.check().is_ok() && !follower.is_behind())
+        match &self.storage {
+            Storage::Own(store) => store.obstacle().is_none(),
+            Storage::Cluster(follower) => {
+                follower.node().quorum.check().is_ok() && !follower.is_behind()
+            }
+        }
+    }
+
+    /// Refuses `writes` if the disk would not take them, before they are put in force.
+    pub fn check_room<'a>(
+        &mut self,
+        writes: impl Iterator<Item = &'a Write>,
+    ) -> Result<(), Problem> {
+        let writes: Vec<_> = writes.collect();
+        let (Storage::Own(store), false) = (&mut self.storage, writes.is_empty()) else {
+            return Ok(());
+        };
+        let checked = store.check_room(&writes).map_err(unchanged);
+        checked.inspect_err(|_| {
+            self.metrics.store_failures.increment(1);
+            self.report_troubles();
+        })
+    }
+
+    /// Fails while a change is in force whose commit has not returned. Nothing may be acknowledged
+    /// until it has, not even a repeat of that change, which would write nothing.
+    pub fn check_confirmed(&self) -> Result<(), Problem> {
+        if self.own_store().is_some_and(GuardedStore::has_unconfirmed) {
+            return Err(Cause::Unconfirmed.because(
+                "the disk stopped answering while a change was being stored; send the request \
+                 again later",
+            ));
+        }
+        Ok(())
     }
 
     /// Whether it is for this sidecar to make the changes that time brings, such as expiring keys.
@@ -232,12 +314,7 @@ impl Ledger {
         let Storage::Cluster(follower) = &mut self.storage else {
             return None;
         };
-        let absorbed = follower.absorb(
-            events,
-            &mut self.state,
-            self.publisher.history(),
-            &self.metrics,
-        );
+        let absorbed = follower.absorb(events, &mut self.state, &self.history, &self.metrics);
         self.features.nodes = follower.features_of_others();
         let view = View {
             features: &self.features,
@@ -259,38 +336,48 @@ impl Ledger {
 
     /// Stores a change that is already in memory, and publishes its events.
     pub fn store_change(&mut self, mut change: Change) -> Result<(), Problem> {
+        let audit_lines = self.audit_lines(&change.events);
         if !change.writes.is_empty() {
             let progress = self.time.progress(self.state.progress().starts);
             change.writes.push(Write::Progress(progress));
             change.forget.extend(self.state.take_spent_gateway_keys());
-            self.commit(&change)?;
+            self.commit(&change, self.audit.entry(&audit_lines))?;
         }
-        self.publish(&change.events);
+        self.publish_with(&change.events, &audit_lines);
         Ok(())
     }
 
-    /// Stores the ports that calls have got. Other nodes go by the store, so in a cluster what
-    /// fails is tried again.
+    /// Stores the ports that calls have got. What fails is tried again.
     pub fn store_locations(&mut self, change: Change) {
-        let calls: Vec<CallId> = change
-            .writes
-            .iter()
-            .filter_map(Write::call)
-            .cloned()
-            .collect();
-        if self.store_change(change).is_err()
-            && let Some(follower) = self.follower_mut()
-        {
-            follower.note_unsaved(calls);
+        let writes = change.writes.clone();
+        let checked = self.check_room(writes.iter());
+        if checked.and_then(|()| self.store_change(change)).is_ok() {
+            return;
+        }
+        match &mut self.storage {
+            Storage::Own(store) => store.save_later(writes),
+            Storage::Cluster(follower) => {
+                let calls: Vec<CallId> = writes.iter().filter_map(Write::call).cloned().collect();
+                follower.note_unsaved(calls);
+            }
         }
     }
 
-    fn commit(&mut self, change: &Change) -> Result<(), Problem> {
+    /// On a single node: has `writes`, which are in memory, go with the next commit.
+    pub fn save_later(&mut self, writes: Vec<Write>) {
+        if let Storage::Own(store) = &mut self.storage {
+            store.save_later(writes);
+        }
+    }
+
+    fn commit(&mut self, change: &Change, audit: Option<AuditEntry>) -> Result<(), Problem> {
         let start = Instant::now();
         let result = match &mut self.storage {
-            Storage::Own(store) => store
-                .commit(&change.writes, &change.forget)
-                .map_err(unchanged),
+            Storage::Own(store) => {
+                store.note_logged_below(self.audit.logged_below());
+                let committed = store.commit(&change.writes, &change.forget, audit);
+                committed.map_err(unchanged)
+            }
             Storage::Cluster(follower) => {
                 follower.node().quorum.check()?;
                 self.runtime.block_on(follower.commit(&self.state, change))
@@ -300,22 +387,64 @@ impl Ledger {
     }
 
     /// Reserves one block of SRTCP indexes for each of `wanted`.
-    pub fn reserve(&mut self, wanted: &[IndexRequest]) -> Result<Vec<IndexBlock>, Problem> {
-        if wanted.is_empty() {
-            return Ok(Vec::new());
+    pub fn reserve(
+        &mut self,
+        wanted: &[IndexRequest],
+        fallback: Fallback,
+    ) -> Vec<Result<IndexBlock, Problem>> {
+        let problem = match self.reserve_in_store(wanted, GuardedStore::reserve) {
+            Ok(blocks) => return blocks.into_iter().map(Ok).collect(),
+            Err(problem) => problem,
+        };
+        let mut blocks = vec![Err(problem); wanted.len()];
+        if fallback == Fallback::None {
+            return blocks;
         }
+        let mut unserved = Vec::new();
+        for (request, block) in wanted.iter().zip(&mut blocks) {
+            match self.standby.take(request) {
+                Some(piece) => *block = Ok(piece),
+                None => unserved.push(*request),
+            }
+        }
+        if self.own_store().is_some()
+            && !unserved.is_empty()
+            && let Ok(found) = self.reserve_in_store(&unserved, GuardedStore::reserve_regardless)
+        {
+            let missing = blocks.iter_mut().filter(|block| block.is_err());
+            missing
+                .zip(found)
+                .for_each(|(block, found)| *block = Ok(found));
+        }
+        blocks
+    }
+
+    /// `on_disk` is how a single node asks its store.
+    fn reserve_in_store(
+        &mut self,
+        wanted: &[IndexRequest],
+        on_disk: fn(&mut GuardedStore, &[IndexRequest]) -> anyhow::Result<Vec<IndexBlock>>,
+    ) -> Result<Vec<IndexBlock>, Problem> {
         let start = Instant::now();
+        let widened: Vec<_> = wanted.iter().map(|one| self.standby.widen(one)).collect();
         let result = match &mut self.storage {
-            Storage::Own(store) => store.reserve(wanted).map_err(unchanged),
+            Storage::Own(store) => on_disk(store, &widened).map_err(unchanged),
             Storage::Cluster(follower) => {
                 follower.node().quorum.check()?;
-                let reserved = self.runtime.block_on(follower.node().store.reserve(wanted));
+                let reserve = follower.node().store.reserve(&widened);
+                let reserved = self.runtime.block_on(reserve);
                 reserved.map_err(|error| unchanged(error.into()))
             }
         };
         let blocks = self.account(start, result)?;
         self.metrics.index_blocks.increment(blocks.len() as u64);
-        Ok(blocks)
+        let divide = |(wanted, block)| self.standby.divide(wanted, block);
+        Ok(wanted.iter().zip(blocks).map(divide).collect())
+    }
+
+    /// Gives up the standby indexes of the keys that are not `needed`.
+    pub fn retain_standby(&mut self, needed: impl Fn(KeyTag) -> bool) {
+        self.standby.retain(needed);
     }
 
     fn account<T>(&self, start: Instant, result: Result<T, Problem>) -> Result<T, Problem> {
@@ -325,6 +454,7 @@ impl Ledger {
             _ => {
                 self.metrics.store_failures.increment(1);
                 tracing::error!("cannot write the store: {problem}");
+                self.report_troubles();
             }
         })
     }
@@ -357,18 +487,22 @@ async fn join(
     Ok(Storage::Cluster(Box::new(follower)))
 }
 
-fn load(settings: &Settings, state: &mut State) -> anyhow::Result<Storage> {
-    let mut store = Store::open(&settings.store)?;
-
-    let in_store = || format!("the store in {}", settings.store.path.display());
-    store
-        .load(|write| drop(state.apply(write)))
-        .with_context(in_store)?;
+/// Also counts this start, and puts the audit entries that the log may lack into `unlogged`.
+fn load(
+    settings: &Settings,
+    state: &mut State,
+    standby: &mut Standby,
+    unlogged: &mut Vec<AuditEntry>,
+) -> anyhow::Result<Storage> {
+    let (mut store, entries) =
+        GuardedStore::open(&settings.store, |write| drop(state.apply(write)))?;
+    *unlogged = entries;
     let stored = state.progress();
-    let progress = Write::Progress(Timekeeper::resume(stored).progress(stored.starts + 1));
-    store
-        .commit(std::slice::from_ref(&progress), &[])
-        .with_context(|| format!("cannot write {}", in_store()))?;
-    state.apply(progress);
-    Ok(Storage::Own(store))
+    let starts = stored.starts.max(standby.uncounted_start()) + 1;
+    let progress = Write::Progress(Timekeeper::resume(stored).progress(starts));
+    state.apply(progress.clone());
+    store.save_later([progress]);
+    store.catch_up();
+    standby.set_uncounted_start(if store.is_saved() { 0 } else { starts });
+    Ok(Storage::Own(Box::new(store)))
 }

@@ -1,10 +1,12 @@
 //! The one thread that owns the state, the store and the link.
 //!
-//! It takes all waiting changes as a batch: plans each and applies it to memory, reserves the
-//! indexes that new keys need, pipelines the requests to the relay, and commits once. What the
-//! relay refuses or the store fails to take is undone. So a reply means stored and in force,
-//! and a crash at any point leaves a store that the relay is then reconciled with.
+//! It takes all waiting changes as a batch: plans each and applies it to memory, checks that the
+//! disk has room, reserves the indexes that new keys need, pipelines the requests to the relay, and
+//! commits once. What the relay refuses or the store fails to take is undone. So a reply means
+//! stored and in force, and a crash at any point leaves a store that the relay is then reconciled
+//! with.
 
+mod audit_trail;
 mod batch;
 mod failover;
 mod handle;
@@ -16,17 +18,18 @@ mod timekeeper;
 #[cfg(test)]
 mod years;
 
+use std::collections::HashMap;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use mcx_link::ConnectReport;
+use mcx_link::{Addresses, CallId, ConnectReport, LegId, RelayTroubles};
 
 use self::batch::{Batch, Failure};
 use self::handle::Message;
 pub use self::handle::{Handle, Scope};
 use self::idle::IdleWatch;
-use self::ledger::Ledger;
+use self::ledger::{Fallback, Ledger};
 use self::queue::{JobQueue, MAX_JOBS};
 use self::reconcile::Reconciler;
 use self::timekeeper::Moved;
@@ -37,11 +40,14 @@ use crate::problem::{Cause, Problem};
 use crate::relay::{Connection, LinkEvent, REDIAL, RelayKeys, RelayLink};
 use crate::settings::Settings;
 use crate::telemetry::Metrics;
+use crate::trouble::Trouble;
 
 /// How often keys are checked for activation and expiry.
 const TICK: Duration = Duration::from_millis(250);
 /// How often old tombstones are removed, which looks at every key.
 const PURGE_EVERY: Duration = Duration::from_secs(60);
+/// How often keys that have gone without SRTCP indexes are tried again.
+const RESERVE_AGAIN: Duration = Duration::from_secs(1);
 
 /// The loop that makes every change. It only decides the order in which its parts run.
 pub struct Engine {
@@ -55,6 +61,7 @@ pub struct Engine {
     messages: mpsc::Sender<Message>,
     next_tick: Instant,
     next_purge: Instant,
+    next_reservation: Instant,
 }
 
 /// A running engine.
@@ -96,6 +103,7 @@ impl Engine {
             messages,
             next_tick: Instant::now(),
             next_purge: Instant::now(),
+            next_reservation: Instant::now(),
         };
         let thread = std::thread::Builder::new().name("engine".into());
         let thread = thread.spawn(move || engine.run(&inbox))?;
@@ -119,7 +127,10 @@ impl Engine {
                     Message::Read(read) => read(self.ledger.view()),
                     Message::Watch(WatchUpdate::Events(events)) => self.follow(&events),
                     Message::Watch(WatchUpdate::Compacted) => self.reload(),
-                    Message::Store(work) => work(self.ledger.own_store()),
+                    Message::Store(work) => match self.ledger.own_store() {
+                        Some(store) => store.read(|store| work(Some(store))),
+                        None => work(None),
+                    },
                     Message::Wake => {}
                     Message::Stop => return self.link.hang_up(),
                 }
@@ -156,7 +167,10 @@ impl Engine {
         let now = Instant::now();
         if now >= self.next_tick {
             self.next_tick = now + TICK;
+            self.ledger.catch_up();
             self.ledger.report_troubles();
+            self.report_relay_troubles();
+            self.serve_waiting_keys(now);
             let due = self
                 .ledger
                 .is_leader()
@@ -166,6 +180,10 @@ impl Engine {
         }
         if now >= self.next_purge {
             self.next_purge = now + PURGE_EVERY;
+            if self.link.ready().is_some() {
+                self.ledger
+                    .retain_standby(|key| self.relay_keys.sends_under(key));
+            }
             // In a cluster, it may be this node's clock that is behind those which dated the keys.
             if self.ledger.follower().is_none() {
                 drop(self.run_internal(upkeep::redate_keys(self.ledger.view())));
@@ -174,6 +192,43 @@ impl Engine {
                 drop(self.run_internal(upkeep::purge(self.ledger.view())));
             }
         }
+    }
+
+    fn serve_waiting_keys(&mut self, now: Instant) {
+        if now >= self.next_reservation
+            && self.ledger.can_write()
+            && let Some(connection) = self.link.ready()
+        {
+            self.next_reservation = now + RESERVE_AGAIN;
+            self.reconciler(&connection).serve_waiting_keys();
+        }
+    }
+
+    fn report_relay_troubles(&self) {
+        let RelayTroubles {
+            keys_without_indexes,
+            marks_unsaved,
+            marks_volatile,
+        } = self
+            .link
+            .ready()
+            .map(|relay| relay.troubles())
+            .unwrap_or_default();
+        let starved = (keys_without_indexes > 0).then(|| {
+            format!("keys in use for which the relay has no SRTCP indexes: {keys_without_indexes}")
+        });
+        self.metrics.troubles.report(Trouble::NoIndexes, starved);
+        let marks = match (marks_unsaved, marks_volatile) {
+            (false, false) => None,
+            (true, false) => Some("the relay cannot write marks.file"),
+            (false, true) => Some("the relay's marks are in no tmpfs"),
+            (true, true) => {
+                Some("the relay cannot write marks.file, and its marks are in no tmpfs")
+            }
+        };
+        self.metrics
+            .troubles
+            .report(Trouble::MarksAtRisk, marks.map(String::from));
     }
 
     fn end_idle_calls(&mut self, now: Instant) {
@@ -234,18 +289,44 @@ impl Engine {
         }
     }
 
-    /// Acts on what the relay has reported. While the store cannot be written, that stays queued.
+    /// Acts on what the relay has reported. While etcd cannot be written, most of that stays queued.
     fn take_updates(&mut self, connection: &Arc<Connection>) {
-        if self.ledger.can_write()
+        let nearly_out = connection.take_keys_nearly_out();
+        if !nearly_out.is_empty() {
+            self.reconciler(connection)
+                .add_indexes(&nearly_out, Fallback::Standby);
+        }
+        let can_write = self.ledger.can_write();
+        if (can_write || self.ledger.own_store().is_some())
             && let Some(mut updates) = connection.take_updates()
         {
-            self.reconciler(connection)
-                .add_indexes(&updates.indexes_wanted);
+            // The relay asks again for what it does not get.
+            if can_write {
+                updates
+                    .indexes_wanted
+                    .retain(|key, _| !nearly_out.contains_key(key));
+                self.reconciler(connection)
+                    .add_indexes(&updates.indexes_wanted, Fallback::None);
+            }
             sessions::share_learnt(self.ledger.view(), &mut updates.learnt);
-            drop(self.run_internal(upkeep::learn(self.ledger.view(), &updates.learnt)));
-            if self.follow_connects(updates.connects.values()).is_err() {
+            self.learn(&updates.learnt);
+            if !can_write || self.follow_connects(updates.connects.values()).is_err() {
                 connection.keep_connects(updates.connects);
             }
+        }
+    }
+
+    /// A relay that restarts needs the learnt addresses even if the disk cannot take them yet.
+    fn learn(&mut self, learnt: &HashMap<(CallId, LegId), Addresses>) {
+        let is_stored = self.ledger.can_write()
+            && (self.run_internal(upkeep::learn(self.ledger.view(), learnt))).is_ok();
+        if !is_stored && self.ledger.own_store().is_some() {
+            let change = upkeep::learn(self.ledger.view(), learnt);
+            for write in &change.writes {
+                self.ledger.apply(write.clone());
+            }
+            self.ledger.save_later(change.writes);
+            self.ledger.publish(&change.events);
         }
     }
 
@@ -290,7 +371,11 @@ impl Engine {
                 Err(problem) => job.work.finish(Err(problem)),
             }
         }
-        match self.execute(batch) {
+        let outcome = self.execute(batch).and_then(|refusals| {
+            self.ledger.check_confirmed().map_err(Failure::Other)?;
+            Ok(refusals)
+        });
+        match outcome {
             Ok(refusals) => {
                 let outcomes = refusals.into_iter().zip(idle_restarts);
                 for (job, (refusal, restarts_idle)) in planned.into_iter().zip(outcomes) {

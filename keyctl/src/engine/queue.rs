@@ -78,7 +78,7 @@ impl JobQueue {
 /// Whether a job can run now, or else has to wait.
 fn admit(ledger: &Ledger, job: &Job, now: Instant) -> Result<bool, Problem> {
     let Some(follower) = ledger.follower() else {
-        return Ok(true);
+        return ledger.check_confirmed().map(|()| true);
     };
     // An announcement stores nothing, and a commit checks for itself.
     if !matches!(job.scope, Scope::Own) {

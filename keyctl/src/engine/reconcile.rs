@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mcx_link::{CallId, KeyTag, LegId, LinkError, LinkErrorKind, Ports, Reply, Request};
 
-use super::ledger::Ledger;
+use super::ledger::{Fallback, Ledger};
 use crate::events::Event;
 use crate::model::{CallRecord, KeyChainName, Location};
 use crate::plan::Change;
@@ -62,29 +62,36 @@ impl<'a> Reconciler<'a> {
         for chain in chains {
             self.relay_keys.want_fresh(state, chain, self.ledger.now());
         }
-        self.send_blocks();
+        self.send_blocks(Fallback::Standby);
         let chains = self.ledger.take_changed_chains();
         self.repair(&chains, calls);
     }
 
     /// Reserves further SRTCP indexes for the keys in `asked`, and sends them. If the store fails,
     /// the relay will ask again.
-    pub fn add_indexes(&mut self, asked: &HashMap<KeyTag, u32>) {
+    pub fn add_indexes(&mut self, asked: &HashMap<KeyTag, u32>, fallback: Fallback) {
         for (key, len) in asked {
             self.relay_keys.want_more(*key, *len);
         }
-        self.send_blocks();
+        self.send_blocks(fallback);
     }
 
-    fn send_blocks(&mut self) {
-        for request in self.with_blocks(Update::default()) {
+    /// Tries again for the keys that have gone without a block.
+    pub fn serve_waiting_keys(&mut self) {
+        if self.relay_keys.recheck_waiting() {
+            self.send_blocks(Fallback::None);
+        }
+    }
+
+    fn send_blocks(&mut self, fallback: Fallback) {
+        for request in self.with_blocks(Update::default(), fallback) {
             self.connection.send(request);
         }
     }
 
     /// Without blocks speech still flows, and the relay asks for them until it has them.
-    fn with_blocks(&mut self, mut update: Update) -> Vec<Request> {
-        let mut reserve = |wanted: &[IndexRequest]| self.ledger.reserve(wanted);
+    fn with_blocks(&mut self, mut update: Update, fallback: Fallback) -> Vec<Request> {
+        let mut reserve = |wanted: &[IndexRequest]| self.ledger.reserve(wanted, fallback);
         self.relay_keys.reserve_blocks(&mut update, &mut reserve);
         update.into_requests()
     }
@@ -203,7 +210,7 @@ impl<'a> Reconciler<'a> {
         let update = self
             .relay_keys
             .update(self.ledger.state(), chains, self.ledger.now());
-        self.with_blocks(update).into_iter()
+        self.with_blocks(update, Fallback::Standby).into_iter()
     }
 
     fn put_call_request(&self, restore: &Restore) -> Request {

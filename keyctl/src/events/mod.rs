@@ -3,7 +3,6 @@
 mod audit;
 mod burst;
 mod history;
-mod publisher;
 mod requester;
 
 use std::net::SocketAddr;
@@ -15,9 +14,9 @@ use mcx_link::{Addresses, CallId, DropReason, FloorChange, LegId};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+pub use self::audit::AuditLog;
 pub use self::burst::Burst;
 pub use self::history::{History, Reader};
-pub use self::publisher::Publisher;
 pub use self::requester::Requester;
 use crate::model::{KeyRecord, NodeName, Signer, Uri};
 use crate::time::{Time, wall_clock};

@@ -51,6 +51,8 @@ pub struct Change {
     pub events: Vec<Event>,
     /// Keys that cannot come back, so that their reserved indexes need no longer be known.
     pub forget: Vec<KeyTag>,
+    /// Its legs were settled by SDP, so a key that is new to them has been drawn for them.
+    pub is_by_sdp: bool,
 }
 
 impl Change {
@@ -64,6 +66,20 @@ impl Change {
         self.requests.append(&mut other.requests);
         self.events.append(&mut other.events);
         self.forget.append(&mut other.forget);
+        self.is_by_sdp |= other.is_by_sdp;
+    }
+
+    /// Refuses a leg that brings back a key which was drawn for an earlier one. Nothing says any
+    /// more which of its SRTCP indexes were used.
+    pub fn check_drawn_key(&self, state: &State, write: &Write) -> Result<(), Problem> {
+        match write {
+            Write::Leg(.., Some(leg)) if !self.is_by_sdp && state.has_unused_drawn_key(leg) => {
+                let detail = "this key was drawn for the SDP of a leg that has ended, and could \
+                              repeat a key stream; give a new one";
+                Err(Problem::invalid("srtp.send_key", detail))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Removes the events, for a caller that publishes them at a time of its own choosing.

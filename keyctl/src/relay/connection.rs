@@ -10,7 +10,7 @@ use anyhow::{bail, ensure};
 use dashmap::DashMap;
 use mcx_link::{
     Addresses, CallId, ConnectReport, Down, IdleTime, KeyTag, LegId, LinkError, LinkErrorKind,
-    RelayInfo, Reply, Request, Up, Wiped,
+    RelayInfo, RelayTroubles, Reply, Request, Up, Wiped,
 };
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
@@ -80,6 +80,9 @@ pub struct Connection {
 #[derive(Default)]
 struct ConnectionState {
     updates: Option<Updates>,
+    /// The keys that need indexes whether or not the store can be written, with how many.
+    nearly_out: HashMap<KeyTag, u32>,
+    troubles: RelayTroubles,
     closed: Option<String>,
     hung_up: bool,
 }
@@ -155,6 +158,15 @@ impl Connection {
 
     pub fn take_updates(&self) -> Option<Updates> {
         self.state().updates.take()
+    }
+
+    pub fn take_keys_nearly_out(&self) -> HashMap<KeyTag, u32> {
+        std::mem::take(&mut self.state().nearly_out)
+    }
+
+    /// What the relay last said was wrong.
+    pub fn troubles(&self) -> RelayTroubles {
+        self.state().troubles
     }
 
     pub fn close(&self, why: impl ToString) {
@@ -246,6 +258,11 @@ impl Connection {
             Up::IndexesLow { key, wanted } => self.note(|updates| {
                 updates.indexes_wanted.insert(key, wanted);
             }),
+            Up::IndexesNearlyOut { key, wanted } => {
+                self.state().nearly_out.insert(key, wanted);
+                (self.wake_engine)();
+            }
+            Up::Troubles(troubles) => self.state().troubles = troubles,
             Up::Event(event) => self.receive_event(event),
         }
     }

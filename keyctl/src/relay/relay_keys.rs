@@ -32,6 +32,8 @@ pub struct RelayKeys {
     /// Key chains that no leg names, oldest first.
     lingering: BTreeMap<Released, KeyChainName>,
     released: u64,
+    /// Some key may have gone without a block.
+    has_waiting_keys: bool,
 }
 
 /// When the last leg left a key chain.
@@ -77,10 +79,19 @@ impl Update {
             }
             requests.push(Request::PutRings(part));
         }
-        let others = self.blocks.into_iter();
-        requests.extend(others.map(|(key, block)| Request::AddIndexes { key, block }));
+        requests.extend(block_requests(self.blocks));
         requests
     }
+
+    /// The requests for the blocks alone.
+    pub fn into_blocks(self) -> impl Iterator<Item = Request> {
+        block_requests(self.blocks)
+    }
+}
+
+fn block_requests(blocks: BTreeMap<KeyTag, IndexBlock>) -> impl Iterator<Item = Request> {
+    let request = |(key, block)| Request::AddIndexes { key, block };
+    blocks.into_iter().map(request)
 }
 
 impl RelayKeys {
@@ -209,6 +220,24 @@ impl RelayKeys {
         }
         let blocks = &mut update.blocks;
         update.failure = reserve_in_order(&mut self.sealing, successions, reserve, blocks).err();
+        self.has_waiting_keys |= update.failure.is_some();
+    }
+
+    /// Has [`Self::reserve_blocks`] look again at the keys that have gone without a block. Says
+    /// whether there may be any.
+    pub fn recheck_waiting(&mut self) -> bool {
+        if !std::mem::take(&mut self.has_waiting_keys) {
+            return false;
+        }
+        let waiting = self.sealing.values().filter(|key| key.is_waiting());
+        self.unchecked
+            .extend(waiting.flat_map(|key| key.chains.iter().cloned()));
+        true
+    }
+
+    /// Whether the relay may protect SRTCP under `key`.
+    pub fn sends_under(&self, key: KeyTag) -> bool {
+        self.sealing.contains_key(&key)
     }
 
     /// Looks at the use of `names`, and gives the requests that delete what the relay can lose.

@@ -13,7 +13,7 @@ use crate::problem::Problem;
 use crate::store::IndexRequest;
 
 /// Reserves one block for each request, durably. The requests are for different keys.
-pub type Reserve<'a> = &'a mut dyn FnMut(&[IndexRequest]) -> Result<Vec<IndexBlock>, Problem>;
+pub type Reserve<'a> = &'a mut dyn FnMut(&[IndexRequest]) -> Vec<Result<IndexBlock, Problem>>;
 
 /// A key under which the relay protects the RTCP and floor messages that it sends.
 pub(super) struct SendingKey {
@@ -43,6 +43,11 @@ impl SendingKey {
     /// Notes that the relay needs at least `len` more indexes.
     pub fn want(&mut self, len: u32) {
         self.wanted = Some(len.max(IndexBlock::USUAL_LEN));
+    }
+
+    /// Whether the relay needs a block that it has not got.
+    pub fn is_waiting(&self) -> bool {
+        self.wanted.is_some()
     }
 
     /// The block that the key needs, if any, to follow keys whose indexes stay below `floor`.
@@ -79,13 +84,15 @@ pub(super) struct Succession {
 /// Reserves the blocks that the keys of `successions` need, and gives the latest of each key.
 ///
 /// A key's request depends on its predecessor's block, so each round takes one key from each
-/// succession. There is one round unless two keys of a succession both need a block.
+/// succession. There is one round unless two keys of a succession both need a block. A key
+/// that gets none does not hold up the others.
 pub(super) fn reserve_in_order(
     sending: &mut HashMap<KeyTag, SendingKey>,
     mut successions: Vec<Succession>,
     reserve: Reserve,
     blocks: &mut BTreeMap<KeyTag, IndexBlock>,
 ) -> Result<(), Problem> {
+    let mut outcome = Ok(());
     loop {
         let mut round = BTreeMap::<KeyTag, IndexRequest>::new();
         for succession in &mut successions {
@@ -95,10 +102,17 @@ pub(super) fn reserve_in_order(
             }
         }
         if round.is_empty() {
-            return Ok(());
+            return outcome;
         }
         let requests: Vec<_> = round.into_values().collect();
-        for (request, block) in requests.iter().zip(reserve(&requests)?) {
+        for (request, block) in requests.iter().zip(reserve(&requests)) {
+            let block = match block {
+                Ok(block) => block,
+                Err(problem) => {
+                    outcome = Err(problem);
+                    continue;
+                }
+            };
             if let Some(key) = sending.get_mut(&request.key) {
                 key.on_block(request, block);
             }

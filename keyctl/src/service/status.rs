@@ -130,7 +130,7 @@ pub async fn check_alive(service: &Service) -> Result<(), Problem> {
     }
 }
 
-/// Fails unless the relay is connected, reconciled and allowed to send.
+/// Fails unless the relay is connected, reconciled and allowed to send, floor messages too.
 pub fn check_ready(service: &Service) -> Result<(), Problem> {
     match service.engine.relay() {
         RelayState::Ready(_)
@@ -140,6 +140,9 @@ pub fn check_ready(service: &Service) -> Result<(), Problem> {
                 .is_some_and(|node| !node.fence.is_serving()) =>
         {
             Err(Cause::RelayAway.because("it is fenced; see /v1/cluster"))
+        }
+        RelayState::Ready(relay) if relay.troubles().keys_without_indexes > 0 => {
+            Err(Cause::Store.because("floor control lacks SRTCP indexes; see /v1/status"))
         }
         RelayState::Ready(_) => Ok(()),
         RelayState::Away(_) => Err(Cause::RelayAway.because("see /v1/status for the cause")),

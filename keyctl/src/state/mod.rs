@@ -3,6 +3,7 @@
 //! [`State::apply`] is the only way to change it: for loading, for changes and for undoing them.
 
 mod chains;
+mod drawn;
 mod groups;
 mod key_index;
 mod keys;
@@ -21,6 +22,7 @@ use mcx_link::{Addresses, CallId, KeyTag, LegId, UnixMillis};
 use mcx_srtp::MasterKey;
 use serde::{Deserialize, Serialize};
 
+pub use self::drawn::{is_drawn, mark_as_drawn};
 pub use self::groups::{Document, Groups};
 pub use self::keys::{KeyTable, rank};
 use self::series::ChainSpellings;
@@ -106,8 +108,6 @@ struct ChainUse {
     /// Those of `legs` that are in this node's calls.
     own_legs: usize,
     own_key: Option<MasterKey>,
-    /// All of them were settled by SDP, where we draw the key that we send under.
-    is_by_sdp: bool,
 }
 
 impl State {
@@ -210,7 +210,16 @@ impl State {
         self.changed_chains.extend(self.chains.keys().cloned());
     }
 
-    /// The keys that we drew for gateways and that no leg has any more. They never come back.
+    /// Whether `leg` would send under a key that we drew for a gateway, and that no leg has now.
+    pub fn has_unused_drawn_key(&self, leg: &LegRecord) -> bool {
+        leg.chains.iter().any(|name| {
+            matches!(name, KeyChainName::Own { sends: true, .. })
+                && !self.chains.contains_key(name)
+                && leg.own_key(name).is_some_and(is_drawn)
+        })
+    }
+
+    /// The keys that we drew for gateways and that no leg has any more. They are refused from now on.
     pub fn take_spent_gateway_keys(&mut self) -> Vec<KeyTag> {
         let left = std::mem::take(&mut self.left_gateway_keys).into_iter();
         let unused = left.filter(|name| !self.chains.contains_key(name));
@@ -362,9 +371,7 @@ impl State {
                 legs: 0,
                 own_legs: 0,
                 own_key: leg.own_key(name).cloned(),
-                is_by_sdp: true,
             });
-            usage.is_by_sdp &= leg.session.is_some();
             usage.legs += 1;
             usage.own_legs += usize::from(own);
             if own && usage.own_legs == 1 {
@@ -387,7 +394,7 @@ impl State {
                     self.changed_chains.insert(name.clone());
                 }
                 let is_ours = matches!(name, KeyChainName::Own { sends: true, .. });
-                if usage.legs == 1 && usage.is_by_sdp && is_ours {
+                if usage.legs == 1 && is_ours && usage.own_key.as_ref().is_some_and(is_drawn) {
                     self.left_gateway_keys.push(name.clone());
                 }
             }

@@ -1,12 +1,18 @@
 //! Durable state: sealed records, and the SRTCP indexes that were handed out.
 
 mod embedded;
+mod guarded;
 pub mod image;
 pub mod merge;
+mod overlay;
+mod probe;
 pub mod record;
 mod reserved;
 mod seal;
+mod standby;
+mod standby_file;
 pub mod upkeep;
+mod worker;
 
 use std::path::Path;
 
@@ -15,11 +21,15 @@ use mcx_link::{IndexBlock, KeyTag};
 
 use self::embedded::Embedded;
 
+pub use self::guarded::GuardedStore;
 pub use self::image::{Backup, Counts};
 pub use self::merge::Unknown;
+pub use self::probe::serve_as_disk_probe;
 pub use self::reserved::{IndexRequest, Reserved};
 pub use self::seal::StoreKey;
+pub use self::standby::Standby;
 pub use self::upkeep::{Folder, Restored};
+pub use self::worker::Worker;
 use crate::state::Write;
 use crate::{files, settings};
 
@@ -31,6 +41,29 @@ pub const FORMAT_RECORD: &str = "format";
 pub const CHECK_RECORD: &str = "check";
 /// There once the store has been moved into etcd.
 const MOVED_RECORD: &str = "moved";
+/// The name under which audit entries are sealed. No record has it.
+const AUDIT_ENTRY: &str = "audit";
+
+/// The audit lines of one commit, which the store keeps until the audit log has them.
+pub struct AuditEntry {
+    pub number: u64,
+    pub lines: String,
+}
+
+/// What a commit does to the stored audit entries.
+#[derive(Default)]
+struct Journal {
+    add: Option<AuditEntry>,
+    remove_below: Option<u64>,
+}
+
+/// How a store is opened.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    Write,
+    /// The disk is not touched until the first write.
+    ReadFirst,
+}
 
 /// A record's name and its new value; `None` removes it.
 type RawWrite = (String, Option<Vec<u8>>);
@@ -61,14 +94,18 @@ pub trait Backend: Send {
 
 /// The embedded store of a single sidecar. It encrypts each record under the store key.
 pub struct Store {
-    backend: Box<dyn Backend>,
+    backend: Box<Embedded>,
     key: StoreKey,
 }
 
 impl Store {
     /// Opens the store, or makes one if there is no trace of any.
     pub fn open(settings: &settings::Store) -> anyhow::Result<Self> {
-        let mut store = Self::open_even_if_moved(settings)?;
+        Self::open_for(settings, Access::Write)
+    }
+
+    fn open_for(settings: &settings::Store, access: Access) -> anyhow::Result<Self> {
+        let mut store = Self::open_files(settings, access)?;
         ensure!(
             !store.has_moved()?,
             "the store in {} was moved into etcd, and would repeat SRTCP indexes; set store.etcd",
@@ -82,6 +119,10 @@ impl Store {
     }
 
     pub fn open_even_if_moved(settings: &settings::Store) -> anyhow::Result<Self> {
+        Self::open_files(settings, Access::Write)
+    }
+
+    fn open_files(settings: &settings::Store, access: Access) -> anyhow::Result<Self> {
         let Folder { store: file, key } = Folder::of(settings);
         let key_file = &key;
         if !exists(&file)? {
@@ -95,7 +136,10 @@ impl Store {
         );
         let mut store = Self {
             key: StoreKey::read(key_file)?,
-            backend: Box::new(Embedded::open(&file)?),
+            backend: Box::new(match access {
+                Access::Write => Embedded::open(&file)?,
+                Access::ReadFirst => Embedded::open_without_writing(&file)?,
+            }),
         };
         store.follow_key_change(key_file)?;
         store
@@ -150,14 +194,49 @@ impl Store {
         })
     }
 
+    /// Oldest first. One that is damaged is left out, since it must not keep the sidecar down.
+    fn audit_entries(&mut self) -> anyhow::Result<Vec<AuditEntry>> {
+        let open = |(number, sealed): (u64, Vec<u8>)| {
+            let plain = self.key.open(AUDIT_ENTRY, &sealed)?;
+            let lines = String::from_utf8_lossy(&plain).into_owned();
+            Some(AuditEntry { number, lines })
+        };
+        let sealed = self.backend.audit_entries()?;
+        Ok(sealed.into_iter().filter_map(open).collect())
+    }
+
+    #[cfg(test)]
     pub fn commit(&mut self, writes: &[Write], forget: &[KeyTag]) -> anyhow::Result<()> {
+        self.commit_with(writes, forget, &Journal::default())
+    }
+
+    fn commit_with(
+        &mut self,
+        writes: &[Write],
+        forget: &[KeyTag],
+        journal: &Journal,
+    ) -> anyhow::Result<()> {
         let seal = |write| {
             let name = record::name(write);
             let sealed = record::encode(write).map(|plain| self.key.seal(&name, &plain));
             (name, sealed)
         };
         let writes: Vec<_> = writes.iter().map(seal).collect();
-        self.backend.commit(&writes, forget)
+        let seal = |entry: &AuditEntry| self.key.seal(AUDIT_ENTRY, entry.lines.as_bytes());
+        let added = journal
+            .add
+            .as_ref()
+            .map(|entry| (entry.number, seal(entry)));
+        self.backend.write(|transaction| {
+            embedded::write_records(transaction, &writes, forget)?;
+            if let Some(number) = journal.remove_below {
+                embedded::remove_audit_entries(transaction, number)?;
+            }
+            if let Some((number, sealed)) = &added {
+                embedded::add_audit_entry(transaction, *number, sealed)?;
+            }
+            Ok(())
+        })
     }
 
     /// All records, to be written into another store.

@@ -15,6 +15,10 @@ use super::workers::{Answers, Workers};
 const INDEX_REVIEW: Duration = Duration::from_secs(5);
 /// By then the workers have tried to tell the members of restored calls that the floor is idle.
 const REVIEW_AFTER_RECONCILIATION: Duration = Duration::from_millis(100);
+/// A key with fewer indexes left gets some even while the sidecar's store cannot be written.
+const NEARLY_OUT: u32 = 4096;
+/// So does a busy one with less than 14 s worth, of a block that is meant to last two hours.
+const BLOCK_TO_NEARLY_OUT: u32 = 512;
 
 /// Every key chain, and the SRTCP indexes that the sidecar has reserved for their keys. Each worker
 /// has a copy of the chains, and this type keeps those copies the same.
@@ -33,6 +37,7 @@ pub(super) struct IndexShortage {
     pub key: KeyTag,
     /// How many more indexes to ask for.
     pub wanted: u32,
+    pub is_nearly_out: bool,
 }
 
 /// A change to one key chain.
@@ -92,6 +97,11 @@ impl KeyChains {
         let mut removes_a_key = false;
         for Change { id, chain } in changes {
             let new = chain.as_ref().unwrap_or(&empty);
+            if !self.starved.is_empty() {
+                for key in new.keys.iter().filter(|key| key.indexes.is_some()) {
+                    self.starved.remove(&key.material.tag());
+                }
+            }
             updates.push((id.clone(), ChainKeys::new(new, &mut self.indexes)));
             if let Some(old) = self.chains.remove(&id) {
                 removes_a_key |= lacks_a_key_of(new, &old);
@@ -142,26 +152,31 @@ impl KeyChains {
         if now < self.next_review {
             return Vec::new();
         }
-        let shortages = self.indexes.review(now - self.last_review).into_iter();
-        let shortages: Vec<_> = shortages
-            .map(|(key, wanted)| IndexShortage { key, wanted })
-            .collect();
+        let low = self.indexes.review(now - self.last_review);
         self.last_review = now;
         self.next_review = now + INDEX_REVIEW;
-        self.find_starved(&shortages);
-        shortages
+        let mut left = HashMap::default();
+        if !low.is_empty() {
+            let blocks = self.indexes.remaining().into_iter();
+            left.extend(blocks.map(|(key, block)| (key, block.end.saturating_sub(block.start))));
+        }
+        let left_of = |key: &KeyTag| left.get(key).copied().unwrap_or(0);
+        let starved = low
+            .iter()
+            .map(|(key, _)| *key)
+            .filter(|key| left_of(key) == 0);
+        self.set_starved(starved.collect());
+        let shortage = |(key, wanted)| IndexShortage {
+            key,
+            wanted,
+            is_nearly_out: left_of(&key) < NEARLY_OUT.max(wanted / BLOCK_TO_NEARLY_OUT),
+        };
+        low.into_iter().map(shortage).collect()
     }
 
-    fn find_starved(&mut self, shortages: &[IndexShortage]) {
+    fn set_starved(&mut self, keys: HashSet<KeyTag>) {
         let was_starved = !self.starved.is_empty();
-        self.starved = shortages.iter().map(|shortage| shortage.key).collect();
-        if !self.starved.is_empty() {
-            for (key, block) in self.indexes.remaining() {
-                if block.start < block.end {
-                    self.starved.remove(&key);
-                }
-            }
-        }
+        self.starved = keys;
         if !was_starved && !self.starved.is_empty() {
             tracing::warn!(
                 keys = self.starved.len(),

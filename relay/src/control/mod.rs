@@ -36,14 +36,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use mcx_core::SharedState;
-use mcx_link::{RelayInfo, Up};
+use mcx_link::{RelayInfo, RelayTroubles, Up};
 use sd_notify::NotifyState;
 use tokio::time::MissedTickBehavior;
 
 use self::calls::Calls;
 use self::drain::Drain;
 use self::health::Health;
-use self::key_chains::KeyChains;
+use self::key_chains::{IndexShortage, KeyChains};
 use self::listeners::{Listeners, to_async};
 use self::marks::{MarkExchange, MarkStore};
 use self::ports::PortAllocator;
@@ -215,15 +215,18 @@ impl Relay {
         self.health.marks_unsaved.set(trouble.unsaved.into());
         self.health.marks_volatile.set(trouble.volatile.into());
         for shortage in self.key_chains.review_indexes() {
-            self.sidecar.send_if_room(Up::IndexesLow {
-                key: shortage.key,
-                wanted: shortage.wanted,
-            });
+            let IndexShortage { key, wanted, .. } = shortage;
+            self.sidecar.send_if_room(Up::IndexesLow { key, wanted });
+            if shortage.is_nearly_out {
+                self.sidecar
+                    .send_if_room(Up::IndexesNearlyOut { key, wanted });
+            }
         }
     }
 
-    /// Copies what the health checks and metrics report to where their thread can read it.
-    fn publish_health(&self) {
+    /// Copies what the health checks and metrics report to where their thread can read it, and
+    /// tells the sidecar what is wrong.
+    fn publish_health(&mut self) {
         let health = &self.health;
         health.calls.set(self.calls.count() as u64);
         health.legs.set(self.calls.leg_count() as u64);
@@ -234,5 +237,10 @@ impl Relay {
         let is_ready =
             self.reconciliation.has_its_calls() && !self.drain.has_begun() && starved_keys == 0;
         health.ready.set(is_ready.into());
+        self.sidecar.report(RelayTroubles {
+            keys_without_indexes: starved_keys,
+            marks_unsaved: health.marks_unsaved.get() == 1,
+            marks_volatile: health.marks_volatile.get() == 1,
+        });
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mcx_core::{Counter, Events};
-use mcx_link::{RelayInfo, Up};
+use mcx_link::{RelayInfo, RelayTroubles, Up};
 use tokio::net::UnixStream;
 
 use super::link::{Connection, IncomingRequest, PendingReply, is_trusted};
@@ -17,6 +17,8 @@ pub(super) struct Sidecar {
     info: RelayInfo,
     /// A user who may connect, besides root and the relay's own.
     peer_uid: Option<u32>,
+    /// What the connected sidecar has been told.
+    reported: RelayTroubles,
     events: Arc<Events>,
     doorbell: Arc<Doorbell>,
 }
@@ -32,6 +34,7 @@ impl Sidecar {
             connection: None,
             info,
             peer_uid,
+            reported: RelayTroubles::default(),
             events,
             doorbell,
         }
@@ -60,6 +63,7 @@ impl Sidecar {
             "another sidecar is connected, and the two would undo each other's calls"
         } else {
             self.connection = Some(Connection::start(stream, self.info.clone()));
+            self.reported = RelayTroubles::default();
             return true;
         };
         refused.add(1);
@@ -110,6 +114,18 @@ impl Sidecar {
             && connection.has_room_for_updates()
         {
             connection.send(update);
+        }
+    }
+
+    /// Tells the sidecar of `troubles` if they are news. To be called again until it has room.
+    pub fn report(&mut self, troubles: RelayTroubles) {
+        if troubles != self.reported
+            && let Some(connection) = &self.connection
+            && connection.has_hello()
+            && connection.has_room_for_updates()
+        {
+            connection.send(Up::Troubles(troubles));
+            self.reported = troubles;
         }
     }
 

@@ -191,6 +191,15 @@ fn a_repeated_offer_keeps_ports_keys_and_streams_across_a_restart() {
     engine.reaches([&console]);
     let keyless = description(&console, "", "mc_queueing");
     assert_eq!(post(&site, &console, "offer", "", &keyless).0, 422);
+
+    // The indexes under our first key are forgotten, so no leg can have it again.
+    let suite = Suite::Aes128CmSha1_80.name();
+    let srtp = json!({ "suite": suite, "receive_key": sends.base64(), "send_key": key });
+    let leg = json!({ "rtp": console.rtp.address(), "srtp": srtp });
+    let (status, problem) = site.ask(Method::PUT, &format!("{CALL}/legs/console"), &leg);
+    assert_eq!((status, &problem["field"]), (422, &json!("srtp.send_key")));
+    assert_mentions(&problem.to_string(), &["a leg that has ended"]);
+    engine.reaches([&console]);
 }
 
 #[test]

@@ -5,6 +5,7 @@ use mcx_srtp::{MasterKey, Suite};
 use zeroize::Zeroizing;
 
 use crate::model::{LegRecord, Srtp};
+use crate::state::mark_as_drawn;
 
 /// The suite of MCPTT itself, then the one that every gateway has.
 const OFFERED: [Suite; 2] = [Suite::Aes128Gcm, Suite::Aes128CmSha1_80];
@@ -17,6 +18,7 @@ impl FreshKeys {
         Self(Suite::ALL.map(|suite| {
             let mut bytes = Zeroizing::new(vec![0; suite.master_len()]);
             rng.fill_bytes(&mut bytes);
+            mark_as_drawn(&mut bytes);
             MasterKey::new(suite, &bytes).expect("it has the suite's length")
         }))
     }

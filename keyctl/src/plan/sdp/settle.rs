@@ -77,6 +77,7 @@ impl Negotiation<'_> {
                 spec,
             });
         }
+        change.is_by_sdp = true;
         Ok((change, put))
     }
 
