@@ -18,6 +18,18 @@ pub enum Case {
     Thousand,
     #[value(name = "1:1000-mixed")]
     ThousandMixed,
+    #[value(name = "1:1-sockets")]
+    OneToOneSockets,
+    #[value(name = "1:100-sockets")]
+    HundredSockets,
+    #[value(name = "null-1:1000")]
+    NullThousand,
+    #[value(name = "null-1:1000-own-keys")]
+    NullOwnKeys,
+    #[value(name = "null-1:1-video")]
+    NullVideo,
+    #[value(name = "null-1:1000-own-keys-video")]
+    NullOwnKeysVideo,
     #[value(name = "two-workers")]
     TwoWorkers,
     #[value(name = "small-calls")]
@@ -38,6 +50,8 @@ pub enum Case {
     GrantHundred,
     #[value(name = "grant-1000")]
     GrantThousand,
+    #[value(name = "first-frame")]
+    FirstFrame,
     Restart,
 }
 
@@ -48,14 +62,22 @@ impl Case {
         Self::Thousand,
         Self::ThousandMixed,
     ];
+    pub const NULL_CARD: [Self; 4] = [
+        Self::NullThousand,
+        Self::NullOwnKeys,
+        Self::NullVideo,
+        Self::NullOwnKeysVideo,
+    ];
     pub const GRANTS: [Self; 3] = [Self::GrantTen, Self::GrantHundred, Self::GrantThousand];
 
     pub fn calls(self) -> Calls {
         let (count, listeners, second_group) = match self {
-            Self::OneToOne => (200, 1, 1),
-            Self::Hundred | Self::TwoWorkers => (20, 100, 0),
+            Self::OneToOne | Self::OneToOneSockets | Self::NullVideo => (200, 1, 1),
+            Self::Hundred | Self::HundredSockets | Self::TwoWorkers => (20, 100, 0),
             Self::HundredMixed => (20, 100, 50),
-            Self::Thousand => (4, 1000, 0),
+            Self::Thousand | Self::NullThousand | Self::NullOwnKeys | Self::NullOwnKeysVideo => {
+                (4, 1000, 0)
+            }
             Self::ThousandMixed => (4, 1000, 500),
             Self::SmallCalls => (47, 2, 0),
             Self::ThousandCalls | Self::Restart => (1000, 9, 0),
@@ -66,12 +88,41 @@ impl Case {
             Self::GrantTen => (1, 9, 0),
             Self::GrantHundred => (1, 99, 0),
             Self::GrantThousand => (1, 999, 0),
+            Self::FirstFrame => (1, 1000, 0),
         };
         Calls {
             count,
             listeners,
             second_group,
-            floor_control: Self::GRANTS.contains(&self) || self == Self::Restart,
+            floor_control: Self::GRANTS.contains(&self)
+                || matches!(self, Self::FirstFrame | Self::Restart),
+        }
+    }
+
+    /// The place of a case among those whose listeners are behind the null card.
+    pub fn place_on_null_card(self) -> Option<usize> {
+        Self::NULL_CARD.iter().position(|&case| case == self)
+    }
+
+    /// Whether listeners have UDP sockets. Floor messages always go to sockets, so speech must too
+    /// where the two are compared.
+    pub fn has_sockets(self) -> bool {
+        matches!(
+            self,
+            Self::OneToOneSockets | Self::HundredSockets | Self::FirstFrame
+        )
+    }
+
+    /// Whether each listener is a gateway with a key and a stream of its own.
+    pub fn has_own_keys(self) -> bool {
+        matches!(self, Self::NullOwnKeys | Self::NullOwnKeysVideo)
+    }
+
+    /// The bytes after the RTP header.
+    pub fn payload(self) -> usize {
+        match self {
+            Self::NullVideo | Self::NullOwnKeysVideo => 1200,
+            _ => 33,
         }
     }
 
@@ -85,6 +136,7 @@ impl Case {
         match self {
             Self::HundredMixed => Self::Hundred,
             Self::ThousandMixed => Self::Thousand,
+            Self::NullOwnKeys => Self::NullThousand,
             other => other,
         }
     }

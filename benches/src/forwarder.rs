@@ -2,6 +2,7 @@
 //!
 //! Like the relay it has one unconnected socket per call, and sends to each listener from the
 //! buffer that the packet arrived in. Unlike the relay it does not even ask who sent the packet.
+//! With a [`Card`] it sends by AF_XDP, and only puts ready-made headers before each copy.
 
 #![allow(unsafe_code)]
 
@@ -9,11 +10,12 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::sync::atomic::{AtomicU16, Ordering};
-use std::{fs, io};
+use std::{fs, io, slice};
 
 use anyhow::{Context, Result, bail};
 use io_uring::types::{BufRingEntry, Fixed};
 use io_uring::{IoUring, SubmissionQueue, Submitter, cqueue, opcode, squeue};
+use mcx_loadgen::traffic::{Hop, Transmitter};
 use rustix::net::sockopt::{
     Ipv4PathMtuDiscovery, set_ip_mtu_discover, set_socket_recv_buffer_size,
 };
@@ -35,12 +37,82 @@ const SEND: u64 = u64::MAX;
 pub struct Plan {
     pub calls: Vec<SocketAddr>,
     pub listeners: Vec<SocketAddr>,
+    pub card: Option<Card>,
+}
+
+/// Where frames leave by AF_XDP.
+#[derive(Serialize, Deserialize)]
+pub struct Card {
+    pub interface: String,
+    pub queue: u32,
+    pub own_mac: [u8; 6],
+    pub next_hop: [u8; 6],
+}
+
+/// Sends each packet to every listener by AF_XDP, without a UDP checksum.
+struct FrameSender {
+    transmitter: Transmitter,
+    calls: Vec<Copies>,
+}
+
+/// The way to each listener of one call, and the headers for packets of one length.
+struct Copies {
+    hops: Vec<Hop>,
+    headers: Vec<[u8; Hop::HEADERS_LEN]>,
+    packet_len: Option<usize>,
+}
+
+impl FrameSender {
+    fn open(plan: &Plan, card: &Card) -> Result<Self> {
+        let copies = |&from: &SocketAddr| {
+            let hop = |&to: &SocketAddr| match (from, to) {
+                (SocketAddr::V4(from), SocketAddr::V4(to)) => Ok(Hop {
+                    from_mac: card.own_mac,
+                    to_mac: card.next_hop,
+                    from,
+                    to,
+                }),
+                _ => bail!("frames are made for IPv4 only"),
+            };
+            Ok(Copies {
+                hops: plan.listeners.iter().map(hop).collect::<Result<_>>()?,
+                headers: Vec::new(),
+                packet_len: None,
+            })
+        };
+        Ok(Self {
+            transmitter: Transmitter::open(&card.interface, card.queue)
+                .with_context(|| format!("cannot send by AF_XDP on {}", card.interface))?,
+            calls: plan.calls.iter().map(copies).collect::<Result<_>>()?,
+        })
+    }
+
+    fn send(&mut self, call: usize, packet: &[u8]) -> io::Result<()> {
+        let copies = &mut self.calls[call];
+        if copies.packet_len.replace(packet.len()) != Some(packet.len()) {
+            let headers = copies.hops.iter().map(|hop| hop.headers(packet, false));
+            copies.headers = headers.collect();
+        }
+        for headers in &copies.headers {
+            self.transmitter
+                .push(headers.len() + packet.len(), |frame| {
+                    let (front, rest) = frame.split_at_mut(Hop::HEADERS_LEN);
+                    front.copy_from_slice(headers);
+                    rest.copy_from_slice(packet);
+                })?;
+        }
+        Ok(())
+    }
 }
 
 /// Runs until the process is killed.
 pub fn run(plan: &Path) -> Result<()> {
     let plan: Plan = serde_json::from_slice(&fs::read(plan)?)?;
     let sockets: Vec<_> = plan.calls.iter().map(bind).collect::<Result<_>>()?;
+    let card = plan.card.as_ref();
+    let mut frames = card
+        .map(|card| FrameSender::open(&plan, card))
+        .transpose()?;
     let listeners: &[SockAddr] = Vec::from_iter(plan.listeners.into_iter().map(Into::into)).leak();
     let mut ring: IoUring = IoUring::builder()
         .setup_single_issuer()
@@ -78,6 +150,15 @@ pub fn run(plan: &Path) -> Result<()> {
                 }
                 continue;
             };
+            used.push(id);
+            if let Some(frames) = &mut frames {
+                // SAFETY: the kernel has written this many bytes, and leaves the buffer alone until
+                // it is given back.
+                let packet =
+                    unsafe { slice::from_raw_parts(buffers.address(id), done.result() as usize) };
+                frames.send(call as usize, packet)?;
+                continue;
+            }
             for to in listeners {
                 let send =
                     opcode::Send::new(Fixed(call), buffers.address(id), done.result() as u32)
@@ -88,9 +169,11 @@ pub fn run(plan: &Path) -> Result<()> {
                         .flags(squeue::Flags::SKIP_SUCCESS);
                 push(&submitter, &mut queue, &send.user_data(SEND))?;
             }
-            used.push(id);
         }
         completions.sync();
+        if let Some(frames) = &mut frames {
+            frames.transmitter.flush()?;
+        }
     }
 }
 

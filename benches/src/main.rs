@@ -1,22 +1,28 @@
 //! The side-by-side benchmark. `benches/compare` prepares its network and runs it.
 
+mod budget;
 mod case;
+mod computing;
 mod contender;
 mod forwarder;
+mod null_card;
+mod plan;
 mod report;
 mod results;
 mod service;
 mod stage;
 mod throughput;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use clap::{Parser, ValueEnum};
 use mcx_loadgen::interrupt;
 
+use crate::budget::Budget;
 use crate::case::Case;
 use crate::contender::Contender;
 use crate::results::Results;
@@ -48,6 +54,12 @@ struct Args {
     /// The length of one trial [default: 0.6, or 60 with --hold]
     #[arg(long, value_parser = seconds)]
     seconds: Option<Duration>,
+    /// The most that the run may take. Each row has a share, and makes fewer repeats to keep to it
+    #[arg(long, default_value_t = 17, value_parser = clap::value_parser!(u16).range(1..))]
+    minutes: u16,
+    /// Use the programs as they were last built. With --help, they are built and nothing is run
+    #[arg(long)]
+    no_build: bool,
     /// Keep the first contender under this load and print its process id, for a profiler
     #[arg(long, value_enum, value_name = "CASE", conflicts_with_all = ["rows", "cases"])]
     hold: Option<Case>,
@@ -70,6 +82,10 @@ enum Row {
     OneToOne,
     /// 100 and 1,000 listeners, also with half in another group
     FanOut,
+    /// 1:1 and 1:100 with a UDP socket for each listener
+    Sockets,
+    /// Sending to a card that costs nothing: 1:1,000, a key for each listener, and 1,200 bytes
+    NullCard,
     /// Twice the capacity
     Overload,
     /// Half the capacity
@@ -78,14 +94,24 @@ enum Row {
     Fairness,
     /// 10,000 calls against 1,000
     Scale,
-    /// 1,000 joins or key changes a second, and the cost of a join
+    /// 1,000 joins or key changes a second
     Churn,
+    /// A join among 5,000 against one among 50
+    JoinCost,
     /// Press to grant among 10, 100 and 1,000
     Grants,
+    /// Press to the first frame at the last of 1,000 listeners
+    FirstFrame,
     /// A killed relay's return, with 1,000 calls
     Restart,
     /// Two workers against one
     Workers,
+    /// AES-GCM in the crates aes-gcm and ring
+    Cipher,
+    /// The call core alone, with 10,000 calls against one
+    CallCore,
+    /// Opening a MIKEY-SAKKE message, against wolfSSL
+    IMessage,
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {
@@ -106,7 +132,9 @@ struct Bench {
     cases: Vec<Case>,
     repeats: u16,
     trial: Duration,
+    budget: Budget,
     results: Results,
+    report: report::Writer,
 }
 
 impl Bench {
@@ -119,7 +147,32 @@ impl Bench {
         self.contenders
             .iter()
             .copied()
-            .find(|contender| contender.is_ours())
+            .find(|contender| contender.is_ours() && *contender != Contender::XdpBoth)
+    }
+
+    /// Each of `cases` with each chosen contender that has a part in it.
+    fn visits(&self, cases: &[Case]) -> Vec<(Case, Contender)> {
+        let mut visits = Vec::new();
+        for &case in cases {
+            let running = self.contenders.iter().filter(|it| it.runs(case));
+            visits.extend(running.map(|&contender| (case, contender)));
+        }
+        visits
+    }
+
+    /// Writes what has been measured so far.
+    fn save(&self) -> Result<()> {
+        self.report.write(self).map(drop)
+    }
+
+    /// Does `measure` if there is time left. A panic in it is a failure like any other.
+    fn guarded(&mut self, measure: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        ensure!(
+            !self.budget.is_spent(),
+            "the run was out of time; see --minutes"
+        );
+        catch_unwind(AssertUnwindSafe(|| measure(self)))
+            .unwrap_or_else(|_| Err(anyhow!("the benchmark panicked")))
     }
 
     /// Measures something, and notes a failure instead of losing the other results to it.
@@ -132,7 +185,7 @@ impl Bench {
         if !self.cases.contains(&case) || self.results.has_failed(case, contender) {
             return Ok(());
         }
-        let outcome = measure(self);
+        let outcome = self.guarded(measure);
         interrupt::check()?;
         if let Err(error) = outcome {
             eprintln!("{case}, {contender}: FAILED: {error:#}");
@@ -167,36 +220,47 @@ fn run() -> Result<()> {
     {
         return forwarder::run(plan.as_ref());
     }
-    let (args, began) = (Args::parse(), Instant::now());
+    let args = Args::parse();
     interrupt::catch();
     let mut contenders = or_all(args.contenders);
     if args.network.earlier.is_none() {
         contenders.retain(|&contender| contender != Contender::Earlier);
     }
+    if args.network.sockets {
+        // A socket on veth leaves its checksum undone, and the XDP program passes such frames on.
+        contenders.retain(|&contender| contender != Contender::XdpBoth);
+    }
+    ensure!(
+        !contenders.is_empty(),
+        "none of these contenders can run with these options"
+    );
     contenders.sort();
     contenders.dedup();
+    let stage = Stage::new(args.network, args.verbose)?;
     let mut bench = Bench {
-        stage: Stage::new(args.network, args.verbose)?,
         rows: or_all(args.rows),
         contenders,
         cases: or_all(args.cases),
         repeats: args.repeats,
         trial: args.seconds.unwrap_or(TRIAL),
+        budget: Budget::new(Duration::from_mins(args.minutes.into())),
         results: Results::default(),
+        report: report::Writer::new(&stage, args.out)?,
+        stage,
     };
     if let Some(case) = args.hold {
         let time = args.seconds.unwrap_or(Duration::from_secs(60));
         return throughput::hold(&bench, case, args.rate.map(f64::from), time);
     }
-    report::prepare(&args.out)?;
     // Even an interrupted run leaves what it has measured.
-    let finished = throughput::measure(&mut bench).and_then(|()| service::measure(&mut bench));
-    report::write(&bench, began.elapsed(), &args.out)?;
+    let finished = plan::run(&mut bench);
+    bench.report.finish(&bench)?;
     finished?;
     let failures = &bench.results.failures;
     ensure!(
-        !failures.iter().any(|failure| failure.contender.is_ours()),
-        "mcx failed in some cases; see above"
+        !failures.iter().any(|failure| failure.contender.is_ours())
+            && bench.results.failed_rows.is_empty(),
+        "some figures of mcx could not be measured; see above"
     );
     Ok(())
 }

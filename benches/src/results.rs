@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use crate::case::Case;
+use crate::computing::Work;
 use crate::contender::Contender;
 
 /// Rates are of delivered packets a second. A flag is 0 or 1, so its median is the majority.
@@ -16,12 +17,18 @@ pub enum Figure {
     CpuNsPerPacket,
     PeakMemoryBytes,
     XdpShare,
+    XdpReceivedShare,
+    SendingRate,
+    WireGigabits,
+    UserSeconds,
+    CpuSeconds,
     LatencyRate,
     P50Us,
     P99Us,
     P999Us,
     OverloadOffered,
     OverloadDelivered,
+    OverloadP99Us,
     OverloadPresses,
     OverloadGrants,
     OverloadGrantP50Us,
@@ -35,6 +42,8 @@ pub enum Figure {
     JoinCpuUs,
     GrantP50Us,
     GrantP99Us,
+    PressToLastListenerUs,
+    FrameToLastListenerUs,
     RestartUs,
 }
 
@@ -48,7 +57,11 @@ pub struct Failure {
 #[derive(Debug, Default, Serialize)]
 pub struct Results {
     samples: BTreeMap<Case, BTreeMap<Contender, BTreeMap<Figure, Vec<f64>>>>,
+    /// Nanoseconds for work that needs no network.
+    times: BTreeMap<Work, Vec<f64>>,
     pub failures: Vec<Failure>,
+    /// The reason for each row that failed as a whole.
+    pub failed_rows: BTreeMap<String, String>,
 }
 
 impl Results {
@@ -62,6 +75,15 @@ impl Results {
         for &(figure, value) in figures {
             samples.entry(figure).or_default().push(value);
         }
+    }
+
+    pub fn record_time(&mut self, work: Work, nanoseconds: f64) {
+        self.times.entry(work).or_default().push(nanoseconds);
+    }
+
+    /// The median, in nanoseconds.
+    pub fn time(&self, work: Work) -> Option<f64> {
+        Some(median(self.times.get(&work)?))
     }
 
     pub fn fail(&mut self, case: Case, contender: Contender, reason: String) {
@@ -96,11 +118,17 @@ pub struct Figures<'a>(Option<&'a BTreeMap<Figure, Vec<f64>>>);
 
 impl Figures<'_> {
     pub fn median(self, figure: Figure) -> Option<f64> {
-        let sorted = self.sorted(figure)?;
-        Some(f64::midpoint(
-            sorted[(sorted.len() - 1) / 2],
-            sorted[sorted.len() / 2],
-        ))
+        Some(median(self.0?.get(&figure)?))
+    }
+
+    pub fn samples(self, figure: Figure) -> Option<usize> {
+        Some(self.0?.get(&figure)?.len())
+    }
+
+    /// The part of the CPU time for each packet that is spent in user space, in nanoseconds.
+    pub fn user_ns_per_packet(self) -> Option<f64> {
+        let share = self.total(Figure::UserSeconds)? / self.total(Figure::CpuSeconds)?;
+        Some(share * self.median(Figure::CpuNsPerPacket)?)
     }
 
     /// The least and the greatest.
@@ -123,4 +151,11 @@ impl Figures<'_> {
         values.sort_by(f64::total_cmp);
         Some(values)
     }
+}
+
+/// There must be a value.
+fn median(values: &[f64]) -> f64 {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    f64::midpoint(sorted[(sorted.len() - 1) / 2], sorted[sorted.len() / 2])
 }

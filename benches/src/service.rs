@@ -23,30 +23,17 @@ const JOINS_TIMED: usize = 200;
 type Figures = Vec<(Figure, f64)>;
 type Measurement = fn(&mut Running, Case, Duration) -> Result<Figures>;
 
-pub fn measure(bench: &mut Bench) -> Result<()> {
-    let rows: [(Row, &[Case], Measurement); 7] = [
-        (Row::Fairness, &[Case::SmallCalls], fairness),
-        (
-            Row::Scale,
-            &[Case::ThousandCalls, Case::TenThousandCalls],
-            scale,
-        ),
-        (Row::Churn, &[Case::Joins], churn),
-        (Row::Churn, &[Case::Rekeys], churn),
-        (
-            Row::Churn,
-            &[Case::JoinFifty, Case::JoinFiveThousand],
-            join_cost,
-        ),
-        (Row::Grants, &Case::GRANTS, grants),
-        (Row::Restart, &[Case::Restart], restart),
-    ];
-    for (row, cases, measurement) in rows {
-        if bench.wants(row) {
-            in_turn(bench, cases, measurement)?;
-        }
+pub fn measure(bench: &mut Bench, row: Row) -> Result<()> {
+    match row {
+        Row::Fairness => in_turn(bench, &[Case::SmallCalls], fairness),
+        Row::Scale => in_turn(bench, &[Case::ThousandCalls, Case::TenThousandCalls], scale),
+        Row::Churn => in_turn(bench, &[Case::Joins, Case::Rekeys], churn),
+        Row::JoinCost => in_turn(bench, &[Case::JoinFifty, Case::JoinFiveThousand], join_cost),
+        Row::Grants => in_turn(bench, &Case::GRANTS, grants),
+        Row::FirstFrame => in_turn(bench, &[Case::FirstFrame], first_frame),
+        Row::Restart => in_turn(bench, &[Case::Restart], restart),
+        _ => unreachable!("{row:?} is measured elsewhere"),
     }
-    Ok(())
 }
 
 /// Cases that are compared with each other stay up together, and take turns.
@@ -76,6 +63,9 @@ fn in_turn(bench: &mut Bench, cases: &[Case], measurement: Measurement) -> Resul
                 *slot = (case != Case::SmallCalls).then_some(running);
                 Ok(())
             })?;
+        }
+        if bench.budget.has_used(1.0) {
+            break;
         }
     }
     Ok(())
@@ -192,6 +182,24 @@ fn grants(running: &mut Running, _: Case, duration: Duration) -> Result<Figures>
     Ok(vec![
         (Figure::GrantP50Us, wait.p50_us),
         (Figure::GrantP99Us, wait.p99_us),
+    ])
+}
+
+/// The pause lets Floor Idle reach everybody before the next press.
+fn first_frame(running: &mut Running, _: Case, duration: Duration) -> Result<Figures> {
+    running.load.burst = Duration::from_millis(100);
+    running.load.pause = Duration::from_millis(40);
+    let report = running
+        .trial(SPEECH * running.listeners(), duration)?
+        .report;
+    let first = report.press_to_last_listener;
+    let first = first.context("no first frame reached every listener")?;
+    let later = report.frame_to_last_listener;
+    let later = later.context("no later frame reached every listener")?;
+    Ok(vec![
+        (Figure::PressToLastListenerUs, first.p50_us),
+        (Figure::FrameToLastListenerUs, later.p50_us),
+        (Figure::Lost, report.lost as f64),
     ])
 }
 

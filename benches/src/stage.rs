@@ -6,8 +6,11 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Result, bail};
-use mcx_loadgen::traffic::{Generator, Segment};
+use mcx_loadgen::traffic::{Generator, Habits, Segment};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::case::Case;
+use crate::contender::Contender;
 
 const UNIT: &str = include_str!("../../packaging/systemd/mcx-relay.service");
 
@@ -18,26 +21,52 @@ pub struct Network {
     pub mcx: PathBuf,
     #[arg(long, hide = true)]
     relay_namespace: String,
-    /// The name of both ends of the veth pair.
+    #[arg(long, hide = true, value_parser = cable)]
+    pub cable: Cable,
+    /// For a relay with an XDP program, which on the first cable would slow the others down.
+    #[arg(long, hide = true, value_parser = cable)]
+    second_cable: Cable,
+    /// An interface of the relay's that discards what it gets. It leads to `null_network`.
     #[arg(long, hide = true)]
-    pub interface: String,
+    pub null_card: String,
+    /// The first address of a /16.
     #[arg(long, hide = true)]
-    pub relay_ip: Ipv4Addr,
-    #[arg(long, hide = true)]
-    pub client_ip: Ipv4Addr,
-    /// Where frames of speech go. No host has this address, or the hardware address.
-    #[arg(long, hide = true)]
-    frames_ip: Ipv4Addr,
+    pub null_network: Ipv4Addr,
     #[arg(long, hide = true, value_parser = hardware_address)]
-    frames_mac: [u8; 6],
+    pub frames_mac: [u8; 6],
     #[arg(long, hide = true, value_parser = hardware_address)]
-    relay_mac: [u8; 6],
+    pub relay_mac: [u8; 6],
     /// Give each listener a UDP socket. On veth the relay's core then pays for delivery to it
     #[arg(long)]
     pub sockets: bool,
     /// Also measure this mcx, such as that of the last release
     #[arg(long, value_name = "PROGRAM")]
     pub earlier: Option<PathBuf>,
+}
+
+/// A veth pair between the two namespaces.
+#[derive(Clone, Debug)]
+pub struct Cable {
+    /// The name of both ends.
+    pub interface: String,
+    pub relay_ip: Ipv4Addr,
+    pub client_ip: Ipv4Addr,
+    /// Where frames of speech go. No host has this address, or the hardware address.
+    frames_ip: Ipv4Addr,
+}
+
+/// Reads the fields of a [`Cable`], with commas between them.
+fn cable(text: &str) -> Result<Cable> {
+    let [interface, relay_ip, client_ip, frames_ip] = text.split(',').collect::<Vec<_>>()[..]
+    else {
+        bail!("a cable is an interface and three addresses");
+    };
+    Ok(Cable {
+        interface: interface.into(),
+        relay_ip: relay_ip.parse()?,
+        client_ip: client_ip.parse()?,
+        frames_ip: frames_ip.parse()?,
+    })
 }
 
 fn hardware_address(text: &str) -> Result<[u8; 6], std::num::ParseIntError> {
@@ -51,6 +80,7 @@ pub struct Stage {
     /// The generator has the first, and relays take theirs from the end.
     pub cores: Vec<usize>,
     pub verbose: bool,
+    habits: Habits,
 }
 
 impl Stage {
@@ -70,22 +100,46 @@ impl Stage {
             network,
             cores,
             verbose,
+            habits: Habits::default(),
         })
+    }
+
+    /// The stage as `contender` has it in `case`.
+    pub fn set_for(&self, case: Case, contender: Contender) -> Self {
+        let mut stage = self.clone();
+        let deaf = case.place_on_null_card().is_some();
+        stage.network.sockets = (self.network.sockets || case.has_sockets()) && !deaf;
+        if contender == Contender::XdpBoth {
+            stage.network.cable = self.network.second_cable.clone();
+        }
+        stage.habits = Habits {
+            // Only at 1:1 does the generator send as many packets as the relay.
+            replay: case == Case::OneToOne,
+            // No card checks them for a relay that receives by AF_XDP.
+            udp_checksums: contender == Contender::XdpBoth,
+            speak_on_grant: case == Case::FirstFrame,
+            deaf,
+        };
+        stage
     }
 
     /// Clients for one contender.
     pub fn generator(&self) -> Result<Generator> {
         let network = &self.network;
-        if network.sockets {
-            return Ok(Generator::new(network.client_ip.into()));
-        }
-        let segment = Segment {
-            interface: network.interface.clone(),
-            ip: network.frames_ip,
-            mac: network.frames_mac,
-            relay_mac: network.relay_mac,
+        let cable = &network.cable;
+        let mut generator = if network.sockets {
+            Generator::new(cable.client_ip.into())
+        } else {
+            let segment = Segment {
+                interface: cable.interface.clone(),
+                ip: cable.frames_ip,
+                mac: network.frames_mac,
+                relay_mac: network.relay_mac,
+            };
+            Generator::with_frames(cable.client_ip.into(), &segment)?
         };
-        Generator::with_frames(network.client_ip.into(), &segment)
+        generator.habits = self.habits;
+        Ok(generator)
     }
 
     /// Whether a relay with this many workers leaves the generator a core of its own.

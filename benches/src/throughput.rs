@@ -11,10 +11,12 @@ use mcx_loadgen::text::{count, time};
 use crate::case::Case;
 use crate::contender::{Contender, Running, Trial};
 use crate::results::Figure;
-use crate::{Bench, Row, TRIAL};
+use crate::{Bench, Row, TRIAL, null_card};
 
-/// Below the relay's default limit of 10,000 packets a second from one leg.
-const MAX_TALKER_RATE: f64 = 9000.0;
+/// A little over twice, since calls with floor control pause between bursts.
+const OVERLOAD: f64 = 2.04;
+/// Listeners with sockets only give a second opinion.
+const MAX_SOCKET_SEARCHES: u16 = 3;
 
 /// One contender in one case.
 struct Entrant {
@@ -26,35 +28,76 @@ struct Entrant {
     searches_done: u16,
 }
 
-pub fn measure(bench: &mut Bench) -> Result<()> {
-    let heat = |case: Case| match case {
-        Case::TwoWorkers => Case::Hundred,
-        other => other.for_peers(),
+/// The cases of `heat` are those that are compared with each other.
+pub fn measure(bench: &mut Bench, heat: &[Case]) -> Result<()> {
+    let mut entrants = Vec::new();
+    for (case, contender) in visits(bench, heat) {
+        bench.attempt(case, contender, |bench| {
+            entrants.push(Entrant::start(bench, case, contender)?);
+            Ok(())
+        })?;
+    }
+    let has_sockets = heat.iter().any(|case| case.has_sockets());
+    let searches = if has_sockets {
+        bench.repeats.min(MAX_SOCKET_SEARCHES)
+    } else {
+        bench.repeats
     };
-    let mut visits = visits(bench);
-    visits.sort_by_key(|(case, _)| heat(*case));
-    for visits in visits.chunk_by(|a, b| heat(a.0) == heat(b.0)) {
-        let mut entrants = Vec::new();
-        for &(case, contender) in visits {
-            bench.attempt(case, contender, |bench| {
-                entrants.push(Entrant::start(bench, case, contender)?);
-                Ok(())
-            })?;
-        }
-        // Those who are done go on, so that the figures of all are from the same minutes.
-        while (entrants.iter()).any(|entrant| entrant.searches_done < bench.repeats) {
-            take_turns(bench, &mut entrants, Entrant::search)?;
-        }
+    let wants_latency = bench.wants(Row::Latency) && !has_sockets;
+    let wants_overload = bench.wants(Row::Overload) && heat.iter().any(|&case| is_overloaded(case));
+    // The shares of the heat's time by which each stage ends.
+    let latency_end = if wants_overload { 0.82 } else { 1.0 };
+    let search_end = latency_end - if wants_latency { 0.14 } else { 0.0 };
+
+    // Those who are done go on, so that the figures of all are from the same minutes.
+    while let Some(done) = entrants.iter().map(|entrant| entrant.searches_done).min()
+        && done < searches
+        && (done == 0 || !bench.budget.has_used(search_end))
+    {
+        take_turns(bench, &mut entrants, Entrant::search)?;
+    }
+    if wants_latency {
+        entrants.retain(|entrant| entrant.case == heat[0]);
         // A tail is less steady than a rate.
-        for _ in 0..3 * bench.repeats * u16::from(bench.wants(Row::Latency)) {
-            take_turns(bench, &mut entrants, Entrant::half_load)?;
-        }
-        if bench.wants(Row::Overload) {
-            entrants.retain(|entrant| matches!(entrant.case, Case::OneToOne | Case::Hundred));
-            take_turns(bench, &mut entrants, Entrant::add_floor_calls)?;
-            for _ in 0..bench.repeats {
-                take_turns(bench, &mut entrants, Entrant::double_load)?;
-            }
+        let rounds = bench.repeats.saturating_mul(3);
+        repeat(
+            bench,
+            &mut entrants,
+            rounds,
+            latency_end,
+            Entrant::half_load,
+        )?;
+    }
+    if wants_overload {
+        entrants.retain(|entrant| is_overloaded(entrant.case));
+        take_turns(bench, &mut entrants, Entrant::add_floor_calls)?;
+        repeat(
+            bench,
+            &mut entrants,
+            bench.repeats,
+            1.0,
+            Entrant::double_load,
+        )?;
+    }
+    Ok(())
+}
+
+fn is_overloaded(case: Case) -> bool {
+    matches!(case, Case::OneToOne | Case::Hundred)
+}
+
+/// Makes at least one round, and stops early once the heat has used the share `until` of its time.
+fn repeat(
+    bench: &mut Bench,
+    entrants: &mut Vec<Entrant>,
+    rounds: u16,
+    until: f64,
+    turn: fn(&mut Entrant, &mut Bench) -> Result<()>,
+) -> Result<()> {
+    for _ in 0..rounds {
+        take_turns(bench, entrants, turn)?;
+        if bench.budget.has_used(until) {
+            break;
         }
     }
     Ok(())
@@ -72,10 +115,12 @@ fn take_turns(
         })?;
     }
     entrants.retain(|entrant| !bench.results.has_failed(entrant.case, entrant.contender));
+    bench.save()?;
     Ok(())
 }
 
-fn visits(bench: &Bench) -> Vec<(Case, Contender)> {
+/// Who runs in which cases of `heat`, for the rows that were chosen.
+pub fn visits(bench: &Bench, heat: &[Case]) -> Vec<(Case, Contender)> {
     let mut cases = Vec::new();
     if bench.wants(Row::OneToOne) {
         cases.push(Case::OneToOne);
@@ -86,20 +131,14 @@ fn visits(bench: &Bench) -> Vec<(Case, Contender)> {
     if bench.wants(Row::Overload) || bench.wants(Row::Latency) {
         cases.extend([Case::OneToOne, Case::Hundred]);
     }
-    let mut visits = Vec::new();
-    for case in cases {
-        let runs = |contender: &&Contender| contender.runs(case);
-        visits.extend(
-            bench
-                .contenders
-                .iter()
-                .filter(runs)
-                .map(|&contender| (case, contender)),
-        );
+    if bench.wants(Row::Sockets) {
+        cases.extend([Case::OneToOneSockets, Case::HundredSockets]);
     }
+    let mut visits = bench.visits(&cases);
     if let Some(ours) = bench.reference().filter(|_| bench.wants(Row::Workers)) {
         visits.extend([(Case::Hundred, ours), (Case::TwoWorkers, ours)]);
     }
+    visits.retain(|(case, _)| heat.contains(case));
     visits.sort();
     visits.dedup();
     visits
@@ -146,9 +185,7 @@ impl Entrant {
             (Figure::CpuNsPerPacket, best.cpu_ns_per_packet),
             (Figure::PeakMemoryBytes, memory as f64),
         ];
-        if self.contender == Contender::Xdp {
-            figures.push((Figure::XdpShare, self.running.ours()?.xdp_share()?));
-        }
+        figures.extend(self.running.xdp_shares()?);
         self.record(bench, &figures);
         self.searches_done += 1;
         let hint = self.capacity(bench, self.contender);
@@ -195,7 +232,7 @@ impl Entrant {
 
     fn double_load(&mut self, bench: &mut Bench) -> Result<()> {
         let capacity = self.capacity(bench, self.contender);
-        let rate = capacity.context("it has no capacity")? * 2.0;
+        let rate = capacity.context("it has no capacity")? * OVERLOAD;
         let figures = overload(&mut self.running, rate, bench.trial * 2)?;
         self.record(bench, &figures);
         Ok(())
@@ -205,15 +242,15 @@ impl Entrant {
 fn new_search(running: &Running, contender: Contender, hint: Option<f64>) -> Search {
     // A good guess only saves trials.
     let guess = match contender {
-        Contender::Rtpengine => 150_000.0,
-        Contender::Xdp => 600_000.0,
-        _ => 350_000.0,
+        Contender::Rtpengine => 110_000.0,
+        Contender::Xdp | Contender::XdpBoth => 400_000.0,
+        _ => 220_000.0,
     };
     Search {
         start: hint.unwrap_or(guess),
         step: if hint.is_some() { 1.055 } else { 1.25 },
         lowest: 5000.0,
-        highest: MAX_TALKER_RATE * running.listeners(),
+        highest: running.highest_rate(),
     }
 }
 
@@ -243,6 +280,7 @@ fn overload(running: &mut Running, rate: f64, duration: Duration) -> Result<Vec<
             report.delivered_per_second + overflows,
         ),
     ];
+    figures.extend(report.latency.map(|it| (Figure::OverloadP99Us, it.p99_us)));
     if report.floor.requests > 0 {
         figures.push((Figure::OverloadPresses, report.floor.requests as f64));
         figures.push((Figure::OverloadGrants, report.floor.granted as f64));
@@ -259,8 +297,10 @@ fn overload(running: &mut Running, rate: f64, duration: Duration) -> Result<Vec<
 pub fn hold(bench: &Bench, case: Case, rate: Option<f64>, duration: Duration) -> Result<()> {
     let contender = bench.contenders[0];
     let mut running = contender.start(&bench.stage, case)?;
+    let is_unheard = case.place_on_null_card().is_some();
     let rate = match rate {
         Some(rate) => rate,
+        None if is_unheard => 0.9 * null_card::limit(&mut running)?,
         None => {
             let search = new_search(&running, contender, None);
             let bounds = search.run(|rate| running.trial(rate, TRIAL))?;
@@ -273,6 +313,10 @@ pub fn hold(bench: &Bench, case: Case, rate: Option<f64>, duration: Duration) ->
         count(rate)
     );
     println!("    perf record -g -p {process} -- sleep 5");
+    if is_unheard {
+        println!("It sent {}", null_card::hold(&mut running, rate, duration)?);
+        return Ok(());
+    }
     println!("It {}", running.trial(rate, duration)?);
     if let Ok(ours) = running.ours() {
         println!("The relay's drops: {:?}", ours.scenario.relay_drops()?);

@@ -5,23 +5,39 @@ use std::net::SocketAddr;
 
 use anyhow::Result;
 use mcx_loadgen::lab::{Key, Process};
-use mcx_loadgen::scenario::Calls;
 use mcx_loadgen::traffic::{Call, Member};
 
-use super::{Peer, wait_until};
-use crate::forwarder::{self, Plan};
+use super::{Contender, Peer, wait_until};
+use crate::case::Case;
+use crate::forwarder::{self, Card, Plan};
+use crate::null_card;
 use crate::stage::Stage;
 
-/// Below those of the other contenders, which pass over ports that are taken.
+/// Below those of mcx and rtpengine, which pass over ports that are taken.
 const FIRST_PORT: u16 = 5_000;
+const FIRST_XDP_PORT: u16 = 6_000;
 
-pub fn start(stage: &Stage, calls: Calls) -> Result<Peer> {
+pub fn start(stage: &Stage, contender: Contender, case: Case) -> Result<Peer> {
+    let network = &stage.network;
+    let calls = case.calls();
     let mut generator = stage.generator()?;
-    let seats = generator.seats(calls.listeners + 1)?;
-    let address = |port| SocketAddr::from((stage.network.relay_ip, port));
+    let listeners = match case.place_on_null_card() {
+        Some(_) => null_card::listeners(network, calls.listeners),
+        None => generator.seats(calls.listeners + 1)?.split_off(1),
+    };
+    let by_xdp = contender == Contender::BareXdp;
+    let first_port = if by_xdp { FIRST_XDP_PORT } else { FIRST_PORT };
+    let address = |port| SocketAddr::from((network.cable.relay_ip, port));
     let plan = Plan {
-        calls: (FIRST_PORT..).take(calls.count).map(address).collect(),
-        listeners: seats[1..].to_vec(),
+        calls: (first_port..).take(calls.count).map(address).collect(),
+        listeners,
+        card: by_xdp.then(|| Card {
+            interface: network.null_card.clone(),
+            // The queues before it are those of mcx.
+            queue: Case::NULL_CARD.len() as u32,
+            own_mac: network.relay_mac,
+            next_hop: network.frames_mac,
+        }),
     };
     for &relay in &plan.calls {
         let member = Member {
@@ -30,7 +46,11 @@ pub fn start(stage: &Stage, calls: Calls) -> Result<Peer> {
         };
         // The packets and the generator's work are the same as with mcx.
         let key = Key::random(mcx_keys::KeyType::Gmk).media_key("sip:unit-0@example.org");
-        generator.add(Call::new(relay, vec![member; seats.len()], vec![key]));
+        generator.add(Call::new(
+            relay,
+            vec![member; calls.listeners + 1],
+            vec![key],
+        ));
     }
 
     let folder = tempfile::tempdir()?;

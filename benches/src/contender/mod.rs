@@ -3,6 +3,7 @@
 mod bare;
 mod ours;
 mod rtpengine;
+mod unheard;
 
 use std::fmt;
 use std::time::{Duration, Instant};
@@ -18,8 +19,14 @@ use serde::Serialize;
 use tempfile::TempDir;
 
 pub use self::ours::Ours;
+use self::unheard::Unheard;
 use crate::case::{self, Case};
+use crate::null_card;
+use crate::results::Figure;
 use crate::stage::Stage;
+
+/// Below the relay's default limit of 10,000 packets a second from one leg.
+const MAX_TALKER_RATE: f64 = 9000.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -30,29 +37,53 @@ pub enum Contender {
     Mmsg,
     /// mcx on io_uring, sending by AF_XDP
     Xdp,
+    /// mcx receiving and sending by AF_XDP
+    XdpBoth,
     /// The mcx that --earlier names, on io_uring
     Earlier,
     /// rtpengine in user space, with one thread
     Rtpengine,
     /// io_uring without cryptography or checks
     Bare,
+    /// The same, sending by AF_XDP
+    BareXdp,
 }
 
 impl Contender {
     pub fn is_ours(self) -> bool {
-        !matches!(self, Self::Earlier | Self::Rtpengine | Self::Bare)
+        matches!(self, Self::Uring | Self::Mmsg) || self.is_ours_on_xdp()
+    }
+
+    pub fn is_ours_on_xdp(self) -> bool {
+        matches!(self, Self::Xdp | Self::XdpBoth)
     }
 
     /// Whether it has figures of its own in `case`.
     pub fn runs(self, case: Case) -> bool {
-        self.is_ours() || case == case.for_peers()
+        use Contender::{Bare, BareXdp, Rtpengine, Uring, Xdp, XdpBoth};
+        match case {
+            Case::OneToOne => self != BareXdp,
+            Case::OneToOneSockets => matches!(self, Uring | Rtpengine | Bare),
+            Case::HundredSockets => matches!(self, Uring | Xdp | Rtpengine | Bare),
+            Case::HundredMixed | Case::ThousandMixed | Case::NullOwnKeys => {
+                matches!(self, Uring | Xdp)
+            }
+            Case::NullThousand => matches!(self, Uring | Xdp | Bare | BareXdp),
+            Case::NullVideo | Case::NullOwnKeysVideo => self == Xdp,
+            _ => !matches!(self, XdpBoth | BareXdp),
+        }
     }
 
     /// Starts it with the calls of `case`, and sends a first few packets through each.
     pub fn start(self, stage: &Stage, case: Case) -> Result<Running> {
+        ensure!(self.runs(case), "{self} has no part in {case}");
+        let stage = &stage.set_for(case, self);
         let relay = match self {
             Self::Rtpengine => Relay::Peer(rtpengine::start(stage, case.calls())?),
-            Self::Bare => Relay::Peer(bare::start(stage, case.calls())?),
+            Self::Bare | Self::BareXdp => Relay::Peer(bare::start(stage, self, case)?),
+            _ if case.place_on_null_card().is_some() => {
+                Relay::Unheard(Unheard::start(stage, self, case)?.into())
+            }
             _ => Relay::Ours(Ours::start(stage, self, case)?.into()),
         };
         let mut running = Running {
@@ -62,7 +93,9 @@ impl Contender {
             case,
             spoilt: false,
             load: Load {
-                spin: stage.has_room_for(case.workers()),
+                // The null card's counters are read by another thread on the generator's core.
+                spin: stage.has_room_for(case.workers()) && case.place_on_null_card().is_none(),
+                payload: case.payload(),
                 ..Load::default()
             },
         };
@@ -86,6 +119,7 @@ struct Peer {
 
 enum Relay {
     Ours(Box<Ours>),
+    Unheard(Box<Unheard>),
     Peer(Peer),
 }
 
@@ -136,6 +170,7 @@ impl Running {
     pub fn process(&mut self) -> &mut Process {
         match &mut self.relay {
             Relay::Ours(ours) => &mut ours.deployment.relay,
+            Relay::Unheard(ours) => &mut ours.deployment.relay,
             Relay::Peer(peer) => &mut peer.process,
         }
     }
@@ -143,13 +178,38 @@ impl Running {
     pub fn ours(&mut self) -> Result<&mut Ours> {
         match &mut self.relay {
             Relay::Ours(ours) => Ok(ours),
-            Relay::Peer(_) => anyhow::bail!("only mcx can do this"),
+            _ => anyhow::bail!("only mcx can do this, with listeners who hear"),
         }
+    }
+
+    /// How much of its traffic has gone by AF_XDP, if it is meant to.
+    pub fn xdp_shares(&self) -> Result<Vec<(Figure, f64)>> {
+        let deployment = match &self.relay {
+            _ if !self.contender.is_ours_on_xdp() => return Ok(Vec::new()),
+            Relay::Ours(ours) => &ours.deployment,
+            Relay::Unheard(ours) => &ours.deployment,
+            Relay::Peer(_) => return Ok(Vec::new()),
+        };
+        ours::xdp_shares(deployment, self.contender)
+    }
+
+    /// The null card, as this relay's namespace has it.
+    pub fn null_card(&mut self) -> null_card::Gauge {
+        null_card::Gauge {
+            process: self.process().id(),
+            card: self.stage.network.null_card.clone(),
+        }
+    }
+
+    /// The most delivered packets a second that its talkers may cause.
+    pub fn highest_rate(&self) -> f64 {
+        MAX_TALKER_RATE * self.listeners()
     }
 
     pub fn listeners(&self) -> f64 {
         match &self.relay {
             Relay::Ours(ours) => ours.scenario.listeners() as f64,
+            Relay::Unheard(ours) => ours.generator.listeners() as f64,
             Relay::Peer(peer) => peer.generator.listeners() as f64,
         }
     }
@@ -169,6 +229,7 @@ impl Running {
         let quiet = &mut |_: Duration, _: &_| ();
         let report = match &mut self.relay {
             Relay::Ours(ours) => ours.scenario.run(&load, &Churn::default(), quiet)?.traffic,
+            Relay::Unheard(ours) => ours.generator.run(&load, quiet)?,
             Relay::Peer(peer) => peer.generator.run(&load, quiet)?,
         };
         self.check(&report)?;
@@ -179,7 +240,7 @@ impl Running {
             cpu_ns_per_packet: cpu.as_nanos() as f64 / delivered.max(1) as f64,
             report,
         };
-        if self.stage.verbose {
+        if self.stage.verbose && self.case.place_on_null_card().is_none() {
             let (case, contender) = (self.case, self.contender);
             eprintln!("    {case} {contender}, offered {}/s: {trial}", count(rate));
         }
@@ -199,8 +260,12 @@ impl Running {
     fn warm_up(&mut self) -> Result<()> {
         const RATE: f64 = 40_000.0;
         let two_packets_each = 2.0 * self.listeners() / RATE;
-        let trial = self.trial(RATE, Duration::from_secs_f64(two_packets_each.max(0.25)))?;
-        ensure!(trial.report.packets.received > 0, "it delivered nothing");
+        let duration = Duration::from_secs_f64(two_packets_each.max(0.25));
+        let delivered = match self.case.place_on_null_card() {
+            Some(_) => null_card::count_delivered(self, RATE, duration)?,
+            None => self.trial(RATE, duration)?.report.packets.received,
+        };
+        ensure!(delivered > 0, "it delivered nothing");
         Ok(())
     }
 }

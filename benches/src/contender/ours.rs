@@ -6,8 +6,9 @@ use anyhow::{Context, Result, ensure};
 use mcx_loadgen::lab::{Deployment, Launch};
 use mcx_loadgen::scenario::{Calls, Keying, Scenario};
 
-use super::Contender;
+use super::{Contender, wait_until};
 use crate::case::Case;
+use crate::results::Figure;
 use crate::stage::Stage;
 
 /// Relays that are compared with each other run side by side, so each needs its own port.
@@ -20,37 +21,7 @@ pub struct Ours {
 
 impl Ours {
     pub(super) fn start(stage: &Stage, contender: Contender, case: Case) -> Result<Self> {
-        let network = &stage.network;
-        let (ip, workers) = (network.relay_ip, case.workers());
-        let io = if contender == Contender::Mmsg {
-            "mmsg"
-        } else {
-            "uring"
-        };
-        let metrics_port = 9000 + STARTED.fetch_add(1, Ordering::Relaxed) % 1000;
-        let mut settings = format!(
-            "metrics.listen = '{ip}:{metrics_port}'\n\
-             [media]\nlisten = ['{ip}']\nports = '10000-59999'\nio = '{io}'\nworkers = {workers}\n"
-        );
-        if contender == Contender::Xdp {
-            // A mixed case runs beside its plain one.
-            let (interface, queue) = (&network.interface, u8::from(case != case.for_peers()));
-            settings += &format!("[media.xdp]\ninterface = '{interface}'\nfirst_queue = {queue}\n");
-        }
-        let program = match contender {
-            Contender::Earlier => network.earlier.as_ref().context("it needs --earlier")?,
-            _ => &network.mcx,
-        };
-        let deployment = Deployment::start(&Launch {
-            relay_settings: settings,
-            relay_wrapper: stage.wrapper(workers),
-            ..Launch::new(program)
-        })?;
-        let in_use = deployment
-            .relay_metrics()?
-            .sum("mcx_io_backend", &[("backend", io)]);
-        ensure!(in_use == Some(1.0), "the relay does not run on {io}");
-
+        let deployment = deploy(stage, contender, case)?;
         let (api, lab) = (deployment.api(), deployment.lab());
         let scenario = Scenario::with_generator(api, lab, Keying::Direct, stage.generator()?);
         let mut ours = Self {
@@ -61,18 +32,75 @@ impl Ours {
         Ok(ours)
     }
 
-    /// The share of all packets so far that left by AF_XDP and not by a socket.
-    pub fn xdp_share(&self) -> Result<f64> {
-        let metrics = self.deployment.relay_metrics()?;
-        let total = |name| {
-            metrics
-                .sum(name, &[])
-                .with_context(|| format!("the relay has no {name}"))
-        };
-        Ok(total("mcx_packets_sent_xdp_total")? / total("mcx_packets_sent_total")?.max(1.0))
-    }
-
     pub fn add(&mut self, calls: Calls) -> Result<()> {
         self.scenario.add(calls, &|_, _| ())
     }
+}
+
+/// Starts a relay and a sidecar without calls.
+pub(super) fn deploy(stage: &Stage, contender: Contender, case: Case) -> Result<Deployment> {
+    let network = &stage.network;
+    let ip = network.cable.relay_ip;
+    let workers = case.workers();
+    let io = if contender == Contender::Mmsg {
+        "mmsg"
+    } else {
+        "uring"
+    };
+    let metrics_port = 9000 + STARTED.fetch_add(1, Ordering::Relaxed) % 1000;
+    let mut settings = format!(
+        "metrics.listen = '{ip}:{metrics_port}'\n\
+         [media]\nlisten = ['{ip}']\nports = '10000-59999'\nio = '{io}'\nworkers = {workers}\n"
+    );
+    if contender.is_ours_on_xdp() {
+        // Cases that run side by side have a queue each.
+        let (interface, queue) = match case.place_on_null_card() {
+            Some(place) => (&network.null_card, place),
+            None => (&network.cable.interface, (case != case.for_peers()).into()),
+        };
+        settings += &format!("[media.xdp]\ninterface = '{interface}'\nfirst_queue = {queue}\n");
+    }
+    if contender == Contender::XdpBoth {
+        settings += "receive = true\n";
+    }
+    let program = match contender {
+        Contender::Earlier => network.earlier.as_ref().context("it needs --earlier")?,
+        _ => &network.mcx,
+    };
+    let mut deployment = Deployment::start(&Launch {
+        relay_settings: settings,
+        relay_wrapper: stage.wrapper(workers),
+        ..Launch::new(program)
+    })?;
+    let in_use = deployment
+        .relay_metrics()?
+        .sum("mcx_io_backend", &[("backend", io)]);
+    ensure!(in_use == Some(1.0), "the relay does not run on {io}");
+    if contender == Contender::XdpBoth {
+        wait_until(&mut deployment.relay, |relay| {
+            relay.log().contains("receiving by AF_XDP")
+        })?;
+    }
+    Ok(deployment)
+}
+
+/// The shares of all packets so far that went by AF_XDP and not by a socket.
+pub(super) fn xdp_shares(
+    deployment: &Deployment,
+    contender: Contender,
+) -> Result<Vec<(Figure, f64)>> {
+    let metrics = deployment.relay_metrics()?;
+    let share = |way: &str| {
+        let total = |name: String| {
+            let total = metrics.sum(&name, &[]);
+            total.with_context(|| format!("the relay has no {name}"))
+        };
+        let all = total(format!("mcx_packets_{way}_total"))?;
+        anyhow::Ok(total(format!("mcx_packets_{way}_xdp_total"))? / all.max(1.0))
+    };
+    let mut shares = vec![(Figure::XdpShare, share("sent")?)];
+    if contender == Contender::XdpBoth {
+        shares.push((Figure::XdpReceivedShare, share("received")?));
+    }
+    Ok(shares)
 }

@@ -23,11 +23,11 @@ const NG_PORT: u16 = 2223;
 const SUITE: Suite = Suite::Aes128Gcm;
 
 pub fn start(stage: &Stage, calls: Calls) -> Result<Peer> {
-    let network = &stage.network;
+    let cable = &stage.network.cable;
     let mut generator = stage.generator()?;
     let seats = generator.seats(calls.listeners + 1)?;
 
-    let control = SocketAddr::from((network.relay_ip, NG_PORT));
+    let control = SocketAddr::from((cable.relay_ip, NG_PORT));
     let mut command = stage.command("rtpengine");
     command
         .args([
@@ -44,13 +44,13 @@ pub fn start(stage: &Stage, calls: Calls) -> Result<Peer> {
         ])
         // Listeners are silent, and a held case runs for long.
         .args(["--timeout=86400", "--silent-timeout=86400"])
-        .arg(format!("--interface={}", network.relay_ip))
+        .arg(format!("--interface={}", cable.relay_ip))
         .arg(format!("--listen-ng={control}"));
     let folder = tempfile::tempdir()?;
     let mut process = Process::start(command, &folder.path().join("log"))?;
 
     let mut ng = Ng {
-        socket: UdpSocket::bind((network.client_ip, 0))?,
+        socket: UdpSocket::bind((cable.client_ip, 0))?,
         control,
         cookie: 0,
     };

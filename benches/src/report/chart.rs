@@ -103,6 +103,8 @@ fn look(contender: Contender) -> (&'static str, &'static str) {
         Contender::Uring => ("mcx, io_uring", "#2f7ed8"),
         Contender::Mmsg => ("mcx, sendmmsg", "#8fbcec"),
         Contender::Xdp => ("mcx, AF_XDP", "#17518f"),
+        Contender::XdpBoth => ("mcx, AF_XDP both ways", "#0b2f57"),
+        Contender::BareXdp => ("bare AF_XDP", "#7d858e"),
         Contender::Earlier => ("earlier mcx", "#7a6fb0"),
         Contender::Rtpengine => ("rtpengine", "#e69f00"),
         Contender::Bare => ("bare io_uring", "#aab1b9"),

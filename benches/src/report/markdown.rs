@@ -3,9 +3,12 @@
 use clap::ValueEnum;
 use mcx_loadgen::text::{count, time};
 
-use super::Conditions;
+use super::line_rate::Line;
 use super::targets::{Bound, Target, Verdict};
+use super::{Conditions, Machine};
 use crate::case::Case;
+use crate::computing::Work;
+use crate::computing::cipher::{KEY_COUNTS, Library, SPEECH, Trial, VIDEO};
 use crate::contender::Contender;
 use crate::results::{Figure, Figures, Results};
 
@@ -18,6 +21,10 @@ const CPU: Column = ("CPU per packet", Figure::CpuNsPerPacket, |ns| {
 const MEMORY: Column = ("Memory", Figure::PeakMemoryBytes, |bytes| {
     format!("{:.0} MB", bytes / 1e6)
 });
+const BY_XDP: Column = ("Sent by AF_XDP", Figure::XdpShare, percent);
+const LIMIT: Column = ("Limit", Figure::GeneratorLimited, |share| {
+    if share >= 0.5 { "generator" } else { "relay" }.into()
+});
 const LOST: Column = ("Packets lost", Figure::Lost, count);
 
 /// A table has a row for each case and contender that has the figure of its first column.
@@ -25,13 +32,25 @@ const TABLES: &[(&str, &[Column])] = &[
     (
         "Capacity: delivered packets a second with under 0.01 % loss",
         &[
-            ("Packets/s (range)", Figure::Capacity, count),
+            ("Packets/s (samples)", Figure::Capacity, count),
             CPU,
             MEMORY,
-            ("By AF_XDP", Figure::XdpShare, percent),
-            ("Limit", Figure::GeneratorLimited, |share| {
-                if share >= 0.5 { "generator" } else { "relay" }.into()
+            BY_XDP,
+            ("Received by it", Figure::XdpReceivedShare, percent),
+            LIMIT,
+        ],
+    ),
+    (
+        "Sending to the null card",
+        &[
+            ("Packets/s (samples)", Figure::SendingRate, count),
+            CPU,
+            ("In user space", Figure::UserSeconds, |ns| {
+                format!("{ns:.0} ns")
             }),
+            ("Gbit/s", Figure::WireGigabits, |rate| format!("{rate:.2}")),
+            BY_XDP,
+            LIMIT,
         ],
     ),
     (
@@ -48,6 +67,7 @@ const TABLES: &[(&str, &[Column])] = &[
         &[
             ("Offered/s", Figure::OverloadOffered, count),
             ("Delivered/s", Figure::OverloadDelivered, count),
+            ("p99", Figure::OverloadP99Us, time),
             ("Press to grant, p50", Figure::OverloadGrantP50Us, time),
         ],
     ),
@@ -91,6 +111,18 @@ const TABLES: &[(&str, &[Column])] = &[
         ],
     ),
     (
+        "Until the last of 1,000 listeners has a frame",
+        &[
+            (
+                "The first, from the press",
+                Figure::PressToLastListenerUs,
+                time,
+            ),
+            ("A later one", Figure::FrameToLastListenerUs, time),
+            LOST,
+        ],
+    ),
+    (
         "After a kill",
         &[("Until all calls are back", Figure::RestartUs, time)],
     ),
@@ -101,17 +133,30 @@ const CAVEATS: &str = "\
 - rtpengine runs in user space on one thread; its kernel module was not measured. It decrypts
   and sends in clear, which is less work than re-encrypting.
 - `bare` forwards on io_uring without cryptography or checks. Its latency is taken at mcx's rate.
+- `bare-xdp` puts ready-made headers before each copy, without a UDP checksum.
+- The null card counts frames and discards them, so nobody checks them. A relay is offered a fifth
+  more than it can send. In `own-keys` cases each listener has a key and a stream of its own.
+- At 1:1 the generator replays frames that it has prepared, and checks what it heard afterwards.
 - In `mixed` cases half the listeners are in another group. The peers have no such work, and
   their figures for the plain case stand for them.
 - A rate also counts as too high when a queue builds up: the median latency grows by 10 ms
   during the trial, or p99 is over 100 ms.
 ";
 
-pub(super) fn render(results: &Results, targets: &[Target], conditions: &Conditions) -> String {
+pub(super) fn render(
+    results: &Results,
+    line_rate: &[Line],
+    targets: &[Target],
+    conditions: &Conditions<'_>,
+) -> String {
     let Conditions {
-        processor,
-        cores,
-        kernel,
+        machine:
+            Machine {
+                processor,
+                cores,
+                kernel,
+                rtpengine,
+            },
         repeats,
         trial_seconds,
         total_seconds,
@@ -121,14 +166,19 @@ pub(super) fn render(results: &Results, targets: &[Target], conditions: &Conditi
         true => "have sockets",
         false => "read frames",
     };
-    let rtpengine = conditions.rtpengine.as_deref().unwrap_or("not installed");
+    let rtpengine = rtpengine.as_deref().unwrap_or("not installed");
     let mut text = format!(
         "{processor}, {cores} cores; Linux {kernel}; rtpengine {rtpengine}; listeners {listeners}.\n\
-         Medians of {repeats}, from trials of {trial_seconds} s; the run took {total_seconds} s.\n"
+         Medians, with up to {repeats} repeats, from trials of {trial_seconds} s; the run took {total_seconds} s.\n"
+    );
+    text += &table(
+        "Targets for line rate",
+        &["Work, on one core", "Measured", "Target", "Verdict", "Note"],
+        line_rate.iter().map(line_row).collect(),
     );
     let headings = ["Case", "Figure", "Measured", "Target", "Verdict", "Note"];
     text += &table(
-        "Targets",
+        "Other targets",
         &headings,
         targets.iter().map(target_row).collect(),
     );
@@ -142,22 +192,21 @@ pub(super) fn render(results: &Results, targets: &[Target], conditions: &Conditi
             figure_rows(results, columns),
         );
     }
-    let failures = results.failures.iter().map(|failure| {
-        let reason = failure
-            .reason
-            .replace(char::is_control, " ")
-            .replace('`', "'");
-        let reason = format!("`{}`", reason.replace('|', "\\|"));
-        vec![
-            failure.case.to_string(),
-            failure.contender.to_string(),
-            reason,
-        ]
-    });
+    text += &table(
+        "Encrypting a packet with AES-128-GCM",
+        &[
+            "Bytes",
+            "Keys in turn",
+            "`aes-gcm`",
+            "`ring`",
+            "All of SRTP in `mcx-srtp`",
+        ],
+        cipher_rows(results),
+    );
     text += &table(
         "Could not be measured",
         &["Case", "Relay", "Why"],
-        failures.collect(),
+        failure_rows(results),
     );
     text += &format!("\n{CAVEATS}");
     if *cores < 3 {
@@ -167,27 +216,79 @@ pub(super) fn render(results: &Results, targets: &[Target], conditions: &Conditi
     text
 }
 
+fn cipher_rows(results: &Results) -> Vec<Vec<String>> {
+    let row = |payload: usize, keys: usize| {
+        let mut row = vec![count(payload as f64), count(keys as f64)];
+        for library in Library::ALL {
+            let time = results.time(Work::Encrypt(Trial {
+                library,
+                payload,
+                keys,
+            }))?;
+            row.push(format!("{time:.0} ns"));
+        }
+        Some(row)
+    };
+    let rows = [SPEECH, VIDEO].map(|payload| KEY_COUNTS.map(|keys| row(payload, keys)));
+    rows.into_iter().flatten().flatten().collect()
+}
+
+fn failure_rows(results: &Results) -> Vec<Vec<String>> {
+    let quoted = |reason: &str| {
+        let reason = reason.replace(char::is_control, " ").replace('`', "'");
+        format!("`{}`", reason.replace('|', "\\|"))
+    };
+    let cases = results.failures.iter().map(|failure| {
+        vec![
+            failure.case.to_string(),
+            failure.contender.to_string(),
+            quoted(&failure.reason),
+        ]
+    });
+    let rows = results.failed_rows.iter();
+    let rows = rows.map(|(row, reason)| vec![row.clone(), String::new(), quoted(reason)]);
+    cases.chain(rows).collect()
+}
+
+fn line_row(line: &Line) -> Vec<String> {
+    vec![
+        line.what.clone(),
+        line.measured
+            .map_or("-".into(), |figure| format!("{figure:.2}")),
+        bound(line.bound),
+        verdict(line.verdict),
+        line.note.clone(),
+    ]
+}
+
 fn target_row(target: &Target) -> Vec<String> {
-    let bound = match target.bound {
+    vec![
+        target.case.to_string(),
+        target.what.clone(),
+        format!("{:.2}", target.measured),
+        bound(target.bound),
+        verdict(target.verdict),
+        target.note.clone(),
+    ]
+}
+
+fn bound(bound: Bound) -> String {
+    match bound {
         Bound::AtLeast(least) => format!("≥ {least}"),
         Bound::AtMost(most) => format!("≤ {most}"),
         Bound::None => String::new(),
-    };
-    let verdict = match target.verdict {
+    }
+}
+
+fn verdict(verdict: Option<Verdict>) -> String {
+    let text = match verdict {
         Some(Verdict::Met) => "met",
         Some(Verdict::Missed) => "**missed**",
         Some(Verdict::NotShown) => "not shown",
+        Some(Verdict::NotMeasured) => "not measured",
         None => "",
     };
-    let (case, measured) = (target.case.to_string(), format!("{:.2}", target.measured));
-    vec![
-        case,
-        target.what.clone(),
-        measured,
-        bound,
-        verdict.into(),
-        target.note.clone(),
-    ]
+    text.into()
 }
 
 fn figure_rows(results: &Results, columns: &[Column]) -> Vec<Vec<String>> {
@@ -210,12 +311,18 @@ fn figure_rows(results: &Results, columns: &[Column]) -> Vec<Vec<String>> {
 }
 
 fn cell(figures: Figures<'_>, &(_, figure, show): &Column) -> String {
-    let median = figures.median(figure).map_or("-".into(), show);
-    match figures.range(figure) {
-        Some((least, most)) if figure == Figure::Capacity && least < most => {
-            format!("{median} ({} to {})", show(least), show(most))
+    let value = match figure {
+        // Single trials have too few ticks for a median.
+        Figure::UserSeconds => figures.user_ns_per_packet(),
+        _ => figures.median(figure),
+    };
+    let value = value.map_or("-".into(), show);
+    let is_rate = matches!(figure, Figure::Capacity | Figure::SendingRate);
+    match figures.range(figure).zip(figures.samples(figure)) {
+        Some(((least, most), samples)) if is_rate && least < most => {
+            format!("{value} ({samples} from {} to {})", show(least), show(most))
         }
-        _ => median,
+        _ => value,
     }
 }
 

@@ -1,4 +1,4 @@
-//! Each target, as a figure beside its bound.
+//! The targets other than those for line rate, each as a figure beside its bound.
 
 use serde::Serialize;
 
@@ -16,6 +16,17 @@ pub enum Bound {
     None,
 }
 
+impl Bound {
+    pub fn verdict(self, measured: f64) -> Option<Verdict> {
+        let met = match self {
+            Self::AtLeast(least) => measured >= least,
+            Self::AtMost(most) => measured <= most,
+            Self::None => return None,
+        };
+        Some(if met { Verdict::Met } else { Verdict::Missed })
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
@@ -23,6 +34,7 @@ pub enum Verdict {
     Missed,
     /// The conditions of the target could not be brought about.
     NotShown,
+    NotMeasured,
 }
 
 #[derive(Debug, Serialize)]
@@ -45,8 +57,6 @@ pub fn judge(results: &Results, ours: Option<Contender>) -> Vec<Target> {
         ours,
         targets: Vec::new(),
     };
-    judge.speed(Case::OneToOne, ours, Rtpengine, 1.7);
-    judge.speed(Case::OneToOne, ours, Bare, 0.9);
     for case in [Case::OneToOne, Case::Hundred] {
         judge.speed(case, Uring, Earlier, 0.97);
     }
@@ -56,7 +66,6 @@ pub fn judge(results: &Results, ours: Option<Contender>) -> Vec<Target> {
             judge.speed(case, ours, Rtpengine, 2.0);
         }
         judge.speed(case, Xdp, Uring, 2.0);
-        judge.speed(case, Xdp, Rtpengine, 4.0);
     }
     for case in [Case::OneToOne, Case::Hundred] {
         judge.overload(case);
@@ -84,17 +93,12 @@ struct Judge<'a> {
 
 impl<'a> Judge<'a> {
     fn add(&mut self, case: Case, what: &str, measured: f64, bound: Bound) -> &mut Target {
-        let met = match bound {
-            Bound::AtLeast(least) => Some(measured >= least),
-            Bound::AtMost(most) => Some(measured <= most),
-            Bound::None => None,
-        };
         self.targets.push_mut(Target {
             case,
             what: what.into(),
             measured,
             bound,
-            verdict: met.map(|met| if met { Verdict::Met } else { Verdict::Missed }),
+            verdict: bound.verdict(measured),
             note: String::new(),
         })
     }
@@ -265,7 +269,7 @@ mod tests {
                 (Figure::CpuNsPerPacket, cpu),
                 (Figure::GeneratorLimited, generator_limited),
             ];
-            results.record(Case::OneToOne, contender, &figures);
+            results.record(Case::Hundred, contender, &figures);
         }
         let targets = judge(&results, Some(Uring));
         targets

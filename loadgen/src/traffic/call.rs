@@ -7,6 +7,7 @@ use mcx_srtp::{Mki, PacketIndex, ReplayWindow};
 
 use super::bursts::Bursts;
 use super::floor::Turns;
+use super::reach::Reach;
 use crate::protection::{FloorContext, FloorKey, MediaKey, ReplayWindows};
 use crate::speech::{self, Stamp};
 
@@ -31,6 +32,7 @@ pub struct Call {
     /// For each guest seat, since when its occupant has been waiting for a first packet.
     pub(super) guests: Vec<Option<u64>>,
     pub(super) bursts: Bursts,
+    pub(super) reach: Reach,
     serial: u64,
 }
 
@@ -86,6 +88,7 @@ impl Call {
             floor: None,
             guests: Vec::new(),
             bursts: Bursts::default(),
+            reach: Reach::default(),
             serial: 0,
         };
         call.add_talker(keys);
@@ -173,6 +176,10 @@ impl Call {
         payload: usize,
         buffer: &mut [u8],
     ) -> usize {
+        if let Some(pressed) = self.floor.as_mut().and_then(|it| it.turns.take_press()) {
+            self.reach
+                .begin_burst(self.serial, pressed, self.listeners());
+        }
         let talker = &mut self.talkers[seat];
         let index = PacketIndex::from_u64(talker.next_index).expect("no run sends 2^48 packets");
         let serial = self.serial;

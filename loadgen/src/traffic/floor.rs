@@ -46,6 +46,8 @@ pub struct Turns {
     talkers: usize,
     /// The share of a whole burst that the next one lasts.
     next_burst: f64,
+    /// When the talker pressed, from the grant until its first frame.
+    granted_press: Option<u64>,
 }
 
 impl Turns {
@@ -55,6 +57,7 @@ impl Turns {
             talker: 0,
             talkers,
             next_burst: 1.0,
+            granted_press: None,
         }
     }
 
@@ -74,6 +77,16 @@ impl Turns {
             State::Talking { since, .. } => Some(since),
             _ => None,
         }
+    }
+
+    /// Whether the talker has the floor and has yet to speak.
+    pub fn is_about_to_speak(&self) -> bool {
+        self.granted_press.is_some() && self.talking_since().is_some()
+    }
+
+    /// When the talker pressed, if this is asked for the first frame of its burst.
+    pub fn take_press(&mut self) -> Option<u64> {
+        self.granted_press.take()
     }
 
     /// What the talker does in the slot at `now`.
@@ -129,6 +142,7 @@ impl Turns {
                 let until = now + (rhythm.burst as f64 * self.next_burst) as u64;
                 self.state = State::Talking { since: now, until };
                 self.next_burst = 1.0;
+                self.granted_press = Some(at);
             }
             (Kind::Deny, State::Pressed { .. }) => {
                 tally.floor.denied += 1;

@@ -64,6 +64,7 @@ fn check_speech(
         }
         tally.packets.reordered += u64::from(!listener.frames.commit(stamp.serial));
         call.bursts.heard(seat, stamp.serial);
+        call.reach.heard(stamp, arrived, tally);
         tally.packets.received += 1;
         tally.received_in_time += u64::from(arrived <= times.rhythm.end);
         let latency = arrived.saturating_sub(stamp.scheduled);

@@ -6,10 +6,14 @@
 mod bursts;
 mod call;
 mod floor;
+mod frame;
 mod hear;
+mod reach;
+mod replay;
 mod report;
 mod run;
 mod socket;
+mod transmitter;
 mod wire;
 
 use std::net::{IpAddr, SocketAddr};
@@ -21,9 +25,11 @@ use foldhash::HashMap;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub use self::call::{Call, Member};
+pub use self::frame::Hop;
 pub(crate) use self::report::Times;
 pub use self::report::{Clipping, FloorCounts, GeneratorHealth, Packets, Percentiles, Report};
 use self::socket::Socket;
+pub use self::transmitter::Transmitter;
 pub use self::wire::Segment;
 use self::wire::Wire;
 pub use crate::protection::MediaKey;
@@ -61,8 +67,24 @@ impl Default for Load {
     }
 }
 
+/// Ways in which a benchmark's clients differ from the usual ones.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Habits {
+    /// Frames of calls without floor control are made before a run, and all are checked after it.
+    /// Progress then shows nothing heard, and frames that were never sent count as clipped.
+    pub replay: bool,
+    /// Frames have a UDP checksum. Without one the relay's kernel checks none, as behind a network
+    /// card that does that work.
+    pub udp_checksums: bool,
+    /// A talker sends its first frame as soon as it has the floor, and not in its next slot.
+    pub speak_on_grant: bool,
+    /// The listeners are out of the generator's reach, so it only sends.
+    pub deaf: bool,
+}
+
 /// The simulated clients of any number of calls.
 pub struct Generator {
+    pub habits: Habits,
     ip: IpAddr,
     /// Speech goes through this if it is there, and `media` stays empty.
     wire: Option<Wire>,
@@ -84,6 +106,7 @@ impl Generator {
     pub fn new(ip: IpAddr) -> Self {
         let (remote, changes) = mpsc::channel();
         Self {
+            habits: Habits::default(),
             ip,
             wire: None,
             media: Vec::new(),
@@ -166,7 +189,7 @@ impl Generator {
             "the payload must be 20 to 1,400 bytes"
         );
         ensure!(
-            self.wire.is_none() || load.payload <= Wire::MAX_PAYLOAD,
+            self.wire.is_none() || self.habits.deaf || load.payload <= Wire::MAX_PAYLOAD,
             "in frames, the payload must be at most {} bytes",
             Wire::MAX_PAYLOAD
         );
@@ -239,6 +262,11 @@ impl Clock {
 
     fn now(self) -> u64 {
         self.0.elapsed().as_nanos() as u64
+    }
+
+    /// Takes back the time since `then`.
+    fn turn_back_to(&mut self, then: u64) {
+        self.0 += Duration::from_nanos(self.now().saturating_sub(then));
     }
 
     /// This clock's zero on the wall clock, by which the kernel stamps packets.

@@ -37,6 +37,10 @@ pub struct Report {
     pub latency_growth_us: f64,
     pub floor: FloorCounts,
     pub press_to_grant: Option<Percentiles>,
+    /// From a press until the last listener has the first frame of the burst.
+    pub press_to_last_listener: Option<Percentiles>,
+    /// From the time at which a later frame of the burst was due until the last listener has it.
+    pub frame_to_last_listener: Option<Percentiles>,
     /// From the request to join a call in which somebody talks until the first packet is heard.
     pub late_entry: Option<Percentiles>,
     /// What was wrong with the first corrupt packet.
@@ -207,6 +211,8 @@ pub(super) struct Tally {
     pub last_quarter: Times,
     pub lateness: Times,
     pub press_to_grant: Times,
+    pub press_to_last_listener: Times,
+    pub frame_to_last_listener: Times,
     pub late_entry: Times,
     pub first_corruption: Option<String>,
 }
@@ -240,6 +246,8 @@ impl Tally {
             latency_growth_us: quarters.map_or(0.0, |(first, last)| last.p50_us - first.p50_us),
             floor: self.floor,
             press_to_grant: self.press_to_grant.percentiles(),
+            press_to_last_listener: self.press_to_last_listener.percentiles(),
+            frame_to_last_listener: self.frame_to_last_listener.percentiles(),
             late_entry: self.late_entry.percentiles(),
             first_corruption: self.first_corruption,
             generator,

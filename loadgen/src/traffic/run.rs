@@ -15,8 +15,9 @@ use rustix::event::{Timespec, epoll};
 
 use super::floor::{Action, Rhythm};
 use super::hear::{self, Span};
+use super::replay::{self, Replay};
 use super::report::{GeneratorHealth, Packets, Report, Tally};
-use super::socket::{BATCH, Inbox, Outbox, Socket};
+use super::socket::{BATCH, DATAGRAM, Inbox, Outbox, Socket};
 use super::wire::Wire;
 use super::{Generator, Load, MAX_TALKERS};
 use crate::interrupt;
@@ -36,6 +37,10 @@ const SHORTEST_SLEEP: u64 = 50 * MICROSECOND;
 /// After the last packet was sent, the rest is lost once nothing has come for this long.
 const SILENCE: u64 = 250 * MILLISECOND;
 const LONGEST_DRAIN: u64 = 10 * SECOND;
+/// About what RTP and SRTP add to a payload.
+const PACKET_OVERHEAD: usize = 40;
+
+const CANNOT_SEND_FRAMES: &str = "cannot send frames to the relay";
 
 /// A floor message that is sent once the speech ahead of it has left.
 struct QueuedMessage {
@@ -55,6 +60,9 @@ pub struct Run<'a> {
     outboxes: Vec<Outbox>,
     floor_outbox: Vec<QueuedMessage>,
     inbox: Inbox,
+    frame: [u8; DATAGRAM],
+    /// It is there while the talkers talk, if the run is replayed.
+    replay: Option<Replay>,
     /// When each seat is next read, its number, and the time between its readings.
     readings: BinaryHeap<Reverse<(u64, usize, u64)>>,
     floor_poll: OwnedFd,
@@ -113,6 +121,8 @@ impl<'a> Run<'a> {
             outboxes: (0..MAX_TALKERS).map(|_| Outbox::new()).collect(),
             floor_outbox: Vec::new(),
             inbox: Inbox::new(),
+            frame: [0; DATAGRAM],
+            replay: None,
             readings: intervals
                 .into_iter()
                 .enumerate()
@@ -129,13 +139,21 @@ impl<'a> Run<'a> {
     }
 
     pub fn complete(mut self, progress: &mut dyn FnMut(Duration, &Packets)) -> Result<Report> {
+        self.prepare()?;
         let overflows_before = self.overflows()?;
         let began = self.now();
         self.talk(progress)?;
         let busy = 1.0 - self.waited as f64 / (self.now() - began).max(1) as f64;
         let length = (self.times.rhythm.end.saturating_sub(self.times.start)).max(1) as f64;
         let unsent = (1.0 - self.next_slot as f64 * self.slot_length / length).max(0.0);
-        self.drain()?;
+        if let Some(replay) = self.replay.take() {
+            replay.play_back(|seat, datagram| {
+                hear::speech(self.generator, seat, datagram, self.times, &mut self.tally);
+            });
+        }
+        if !self.generator.habits.deaf {
+            self.drain()?;
+        }
         for call in &mut self.generator.calls {
             call.bursts.end_run(&mut self.tally.clipping);
         }
@@ -143,6 +161,41 @@ impl<'a> Run<'a> {
         let lateness = self.tally.lateness.percentiles();
         let health = GeneratorHealth::new(busy, lateness, unsent, overflows);
         Ok(self.tally.into_report(length / SECOND as f64, health))
+    }
+
+    /// Does what can be done ahead of a fast run. The generator's clock stands still meanwhile,
+    /// since each frame holds the time at which it is due.
+    fn prepare(&mut self) -> Result<()> {
+        let began = self.now();
+        let habits = self.generator.habits;
+        let listeners = self.generator.listeners() as f64;
+        let Some(wire) = &mut self.generator.wire else {
+            return Ok(());
+        };
+        if !habits.replay && !habits.deaf {
+            return Ok(());
+        }
+        wire.hurry();
+        let rounds = self.load.rate * self.load.duration.as_secs_f64();
+        let packets = rounds * (self.generator.calls.len() as f64 + listeners);
+        if habits.replay && packets <= replay::MAX_PACKETS {
+            let mut replay = Replay::default();
+            let heard = (rounds.ceil() * listeners) as usize;
+            replay.reserve(heard, self.load.payload + PACKET_OVERHEAD);
+            while self.slot_time() < self.times.rhythm.end {
+                let due = self.slot_time();
+                let number = self.take_slot();
+                if self.generator.calls[number].floor.is_none() {
+                    let len = self.make_frame(number, 0, due)?;
+                    replay.prepare(&self.frame[..len]);
+                }
+            }
+            self.next_slot = 0;
+            self.replay = Some(replay);
+        }
+        self.generator.clock.turn_back_to(began);
+        self.times.origin = self.generator.clock.origin();
+        Ok(())
     }
 
     fn talk(&mut self, progress: &mut dyn FnMut(Duration, &Packets)) -> Result<()> {
@@ -224,28 +277,64 @@ impl<'a> Run<'a> {
             if due > now || due >= self.times.rhythm.end {
                 break;
             }
-            let number = (self.next_slot % self.generator.calls.len() as u64) as usize;
-            self.next_slot += 1;
-            let Some(seat) = self.turn(number, due) else {
-                continue;
-            };
-            let ssrc = self.generator.ssrc(number, seat);
-            let call = &mut self.generator.calls[number];
-            let to = call.relay;
-            let speak = |buffer: &mut [u8]| call.speak(seat, ssrc, due, self.load.payload, buffer);
-            match &mut self.generator.wire {
-                Some(wire) => wire.push(seat, to, speak)?,
-                None => self.outboxes[seat].push(to, speak),
+            let number = self.take_slot();
+            if let Some(seat) = self.turn(number, due) {
+                self.speak(number, seat, due)?;
+                self.tally.lateness.record(now - due);
             }
-            self.tally.packets.sent += 1;
-            self.tally.packets.expected += call.listeners() as u64;
-            self.tally.lateness.record(now - due);
         }
+        self.flush()
+    }
+
+    /// Moves on in the schedule, and returns the number of the call whose slot it was.
+    fn take_slot(&mut self) -> usize {
+        self.next_slot += 1;
+        ((self.next_slot - 1) % self.generator.calls.len() as u64) as usize
+    }
+
+    /// Queues the next packet of the talker at `seat` in call `number`.
+    fn speak(&mut self, number: usize, seat: usize, due: u64) -> Result<()> {
+        let ssrc = self.generator.ssrc(number, seat);
+        let call = &mut self.generator.calls[number];
+        self.tally.packets.sent += 1;
+        self.tally.packets.expected += call.listeners() as u64;
+        if self.generator.wire.is_none() {
+            self.outboxes[seat].push(call.relay, |buffer| {
+                call.speak(seat, ssrc, due, self.load.payload, buffer)
+            });
+            return Ok(());
+        }
+        let frame = match &mut self.replay {
+            Some(replay) if call.floor.is_none() => {
+                replay.next_frame().expect("each slot has its frame")
+            }
+            _ => {
+                let len = self.make_frame(number, seat, due)?;
+                &self.frame[..len]
+            }
+        };
+        let wire = self.generator.wire.as_mut().expect("it was there above");
+        wire.push(frame).context(CANNOT_SEND_FRAMES)
+    }
+
+    /// Writes the same packet to `self.frame` with its headers, and returns the length.
+    fn make_frame(&mut self, number: usize, seat: usize, due: u64) -> Result<usize> {
+        let ssrc = self.generator.ssrc(number, seat);
+        let checksum = self.generator.habits.udp_checksums;
+        let wire = self.generator.wire.as_ref().expect("frames need a wire");
+        let call = &mut self.generator.calls[number];
+        let frame = wire.frame(seat, call.relay, checksum, &mut self.frame, |buffer| {
+            call.speak(seat, ssrc, due, self.load.payload, buffer)
+        })?;
+        Ok(frame.len())
+    }
+
+    fn flush(&mut self) -> Result<()> {
         for (outbox, socket) in self.outboxes.iter_mut().zip(&self.generator.media) {
             (outbox.flush(socket.as_fd())).with_context(|| cannot_send(socket))?;
         }
         let wire = self.generator.wire.as_mut();
-        (wire.map_or(Ok(()), Wire::flush)).context("cannot send frames to the relay")?;
+        (wire.map_or(Ok(()), Wire::flush)).context(CANNOT_SEND_FRAMES)?;
         self.flush_floor()
     }
 
@@ -337,8 +426,12 @@ impl<'a> Run<'a> {
             let Some((seat, datagram)) = wire.and_then(|wire| wire.receive(&mut buffer)) else {
                 return false;
             };
-            apply_changes(generator);
             self.last_heard = now;
+            if let Some(replay) = &mut self.replay {
+                replay.store(seat, &datagram);
+                continue;
+            }
+            apply_changes(generator);
             hear::speech(generator, seat, datagram, self.times, &mut self.tally);
         }
         true
@@ -371,6 +464,21 @@ impl<'a> Run<'a> {
                 if let Err(fault) = heard {
                     self.tally.corrupt(seat, port, fault);
                 }
+            }
+        }
+        if self.generator.habits.speak_on_grant && now < self.times.rhythm.end {
+            self.speak_first_frames()?;
+        }
+        Ok(())
+    }
+
+    fn speak_first_frames(&mut self) -> Result<()> {
+        for number in 0..self.generator.calls.len() {
+            if let Some(floor) = &self.generator.calls[number].floor
+                && floor.turns.is_about_to_speak()
+            {
+                self.speak(number, floor.turns.talker, self.now())?;
+                self.flush()?;
             }
         }
         Ok(())

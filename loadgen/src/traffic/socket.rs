@@ -15,7 +15,7 @@ use socket2::{SockAddr, SockRef};
 
 /// Datagrams per system call.
 pub const BATCH: usize = 64;
-const DATAGRAM: usize = 1536;
+pub const DATAGRAM: usize = 1536;
 const RECEIVE_BUFFER: libc::c_int = 16 << 20;
 
 /// The UDP socket of one seat, which the kernel stamps arrivals on.
@@ -106,9 +106,9 @@ impl Outbox {
     }
 
     /// The same for a packet socket, whose frames say where they go.
-    pub fn push_frame(&mut self, write: impl FnOnce(&mut [u8]) -> usize) {
-        let len = write(&mut self.buffers[self.queued.len()]);
-        self.queued.push((len, None));
+    pub fn push_frame(&mut self, frame: &[u8]) {
+        self.buffers[self.queued.len()][..frame.len()].copy_from_slice(frame);
+        self.queued.push((frame.len(), None));
     }
 
     pub fn flush(&mut self, socket: BorrowedFd<'_>) -> io::Result<()> {

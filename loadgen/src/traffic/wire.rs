@@ -13,13 +13,13 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Context, Result, bail};
-use etherparse::{
-    EtherType, Ethernet2Header, IpNumber, Ipv4Header, Ipv4HeaderSlice, UdpHeader, UdpHeaderSlice,
-};
+use etherparse::{EtherType, IpNumber, Ipv4HeaderSlice, UdpHeader, UdpHeaderSlice};
 use memmap2::{MmapOptions, MmapRaw};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice};
 
+use super::frame::Hop;
 use super::socket::{Datagram, Outbox, checked, set_option};
+use super::transmitter::Transmitter;
 
 /// Room for the kernel's header and a packet with up to [`Wire::MAX_PAYLOAD`].
 const SLOT_LEN: usize = 256;
@@ -30,7 +30,6 @@ const BLOCK_LEN: usize = 1 << 16;
 const FIRST_PORT: u16 = 10_000;
 /// For local experiments (RFC 9542 §3). Binding to 0 would keep the protocol as it is.
 const UNUSED: EtherType = EtherType(0x88b5);
-const HEADERS_LEN: usize = Ethernet2Header::LEN + Ipv4Header::MIN_LEN + UdpHeader::LEN;
 
 /// Clients on an interface, at addresses that this host does not have. It needs `CAP_NET_RAW`.
 #[derive(Clone, Debug)]
@@ -50,6 +49,8 @@ pub(super) struct Wire {
     ring: MmapRaw,
     next_slot: usize,
     outbox: Outbox,
+    /// Takes the place of `outbox` until the run ends.
+    transmitter: Option<Transmitter>,
     overflows: u64,
 }
 
@@ -82,6 +83,7 @@ impl Wire {
             ring,
             next_slot: 0,
             outbox: Outbox::new(),
+            transmitter: None,
             overflows: 0,
         })
     }
@@ -92,44 +94,49 @@ impl Wire {
         Ok(SocketAddrV4::new(self.segment.ip, port))
     }
 
-    /// Queues what `write` puts into a buffer, as a datagram from `seat`.
-    pub fn push(
-        &mut self,
+    /// Makes a frame in `buffer` of what `write` puts there, as a datagram from `seat`.
+    pub fn frame<'a>(
+        &self,
         seat: usize,
         to: SocketAddr,
+        udp_checksum: bool,
+        buffer: &'a mut [u8],
         write: impl FnOnce(&mut [u8]) -> usize,
-    ) -> Result<()> {
-        let (from, SocketAddr::V4(to)) = (self.seat(seat)?, to) else {
+    ) -> Result<&'a [u8]> {
+        let SocketAddr::V4(to) = to else {
             bail!("frames are made for IPv4 only, and the relay is at {to}");
         };
-        let ethernet = Ethernet2Header {
-            source: self.segment.mac,
-            destination: self.segment.relay_mac,
-            ether_type: EtherType::IPV4,
+        let hop = Hop {
+            from_mac: self.segment.mac,
+            to_mac: self.segment.relay_mac,
+            from: self.seat(seat)?,
+            to,
         };
-        self.outbox.push_frame(|frame| {
-            let (headers, payload) = frame.split_at_mut(HEADERS_LEN);
-            let len = write(payload);
-            // Without a checksum the relay's host checks none, as behind a network card that does.
-            let udp = UdpHeader::without_ipv4_checksum(from.port(), to.port(), len);
-            let udp = udp.expect("the buffer is far shorter than a datagram may be");
-            let source = from.ip().octets();
-            let destination = to.ip().octets();
-            let mut ip = Ipv4Header::new(udp.length, 64, IpNumber::UDP, source, destination)
-                .expect("and than a packet may be");
-            ip.header_checksum = ip.calc_header_checksum();
-            let (first, rest) = headers.split_at_mut(Ethernet2Header::LEN);
-            let (second, third) = rest.split_at_mut(Ipv4Header::MIN_LEN);
-            first.copy_from_slice(&ethernet.to_bytes());
-            second.copy_from_slice(&ip.to_bytes());
-            third.copy_from_slice(&udp.to_bytes());
-            HEADERS_LEN + len
-        });
+        let (headers, payload) = buffer.split_at_mut(Hop::HEADERS_LEN);
+        let len = write(payload);
+        headers.copy_from_slice(&hop.headers(&payload[..len], udp_checksum));
+        Ok(&buffer[..Hop::HEADERS_LEN + len])
+    }
+
+    /// Sends by AF_XDP until the run ends, which costs less. Where that is refused, the packet
+    /// socket serves, and the report says if it was too slow.
+    pub fn hurry(&mut self) {
+        self.transmitter = Transmitter::open(&self.segment.interface, 0).ok();
+    }
+
+    pub fn push(&mut self, frame: &[u8]) -> io::Result<()> {
+        match &mut self.transmitter {
+            Some(transmitter) => transmitter.push(frame.len(), |to| to.copy_from_slice(frame))?,
+            None => self.outbox.push_frame(frame),
+        }
         Ok(())
     }
 
     pub fn flush(&mut self) -> io::Result<()> {
-        self.outbox.flush(self.socket.as_fd())
+        match &mut self.transmitter {
+            Some(transmitter) => transmitter.flush(),
+            None => self.outbox.flush(self.socket.as_fd()),
+        }
     }
 
     /// The next datagram that has come for a seat, and that seat's number.
@@ -183,7 +190,9 @@ impl Wire {
     }
 
     /// Between runs it takes no frames, which would cost another generator's relay a second copy.
+    /// It also leaves the interface's queue to other generators.
     pub fn listen(&mut self, listening: bool) -> io::Result<()> {
+        self.transmitter = None;
         // SAFETY: `sockaddr_ll` is plain data, for which all zeros are valid.
         let mut address: libc::sockaddr_ll = unsafe { zeroed() };
         address.sll_family = libc::AF_PACKET as u16;
