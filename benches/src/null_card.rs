@@ -16,7 +16,7 @@ use mcx_loadgen::text::{count, time};
 
 use crate::Bench;
 use crate::case::Case;
-use crate::contender::{Contender, Running};
+use crate::contender::{Contender, Running, Trial};
 use crate::results::Figure;
 use crate::stage::Network;
 
@@ -156,7 +156,9 @@ fn sample(running: &mut Running, offer: f64, duration: Duration) -> Result<Sampl
         let watcher = scope.spawn(watch);
         (running.trial(offer, duration), watcher.join())
     });
-    let report = trial?.report;
+    let Trial {
+        report, xdp_shares, ..
+    } = trial?;
     let [first, last] = readings.expect("reading counters does not panic")?;
     gauge.read_when_quiet()?;
 
@@ -169,22 +171,24 @@ fn sample(running: &mut Running, offer: f64, duration: Duration) -> Result<Sampl
     let sent = report.packets.expected as f64 / report.seconds;
     // A generator that fell behind was no limit if the relay fell further behind.
     let generator_limited = report.generator.limit.is_some() && rate >= SATURATED * sent;
+    let mut figures = vec![
+        (Figure::SendingRate, rate),
+        (Figure::GeneratorLimited, f64::from(generator_limited)),
+        (Figure::CpuNsPerPacket, cpu_ns),
+        (Figure::WireGigabits, bits / seconds / 1e9),
+        (
+            Figure::UserSeconds,
+            (last.user_ticks - first.user_ticks).as_secs_f64(),
+        ),
+        (
+            Figure::CpuSeconds,
+            (last.all_ticks - first.all_ticks).as_secs_f64(),
+        ),
+    ];
+    figures.extend(xdp_shares);
     Ok(Sample {
         rate,
-        figures: vec![
-            (Figure::SendingRate, rate),
-            (Figure::GeneratorLimited, f64::from(generator_limited)),
-            (Figure::CpuNsPerPacket, cpu_ns),
-            (Figure::WireGigabits, bits / seconds / 1e9),
-            (
-                Figure::UserSeconds,
-                (last.user_ticks - first.user_ticks).as_secs_f64(),
-            ),
-            (
-                Figure::CpuSeconds,
-                (last.all_ticks - first.all_ticks).as_secs_f64(),
-            ),
-        ],
+        figures,
         summary: format!("{:>9}/s at {} a packet", count(rate), time(cpu_ns / 1e3)),
     })
 }
@@ -252,8 +256,6 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
                     sample.summary
                 );
                 bench.results.record(case, contender, &sample.figures);
-                let shares = entrant.running.xdp_shares()?;
-                bench.results.record(case, contender, &shares);
                 Ok(())
             })?;
         }

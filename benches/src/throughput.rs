@@ -185,7 +185,7 @@ impl Entrant {
             (Figure::CpuNsPerPacket, best.cpu_ns_per_packet),
             (Figure::PeakMemoryBytes, memory as f64),
         ];
-        figures.extend(self.running.xdp_shares()?);
+        figures.extend(&best.xdp_shares);
         self.record(bench, &figures);
         self.searches_done += 1;
         let hint = self.capacity(bench, self.contender);

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use mcx_loadgen::interrupt;
-use mcx_loadgen::lab::Process;
+use mcx_loadgen::lab::{Metrics, Process};
 use mcx_loadgen::scenario::Churn;
 use mcx_loadgen::text::{count, time};
 use mcx_loadgen::traffic::{Generator, Load, Report};
@@ -140,6 +140,8 @@ pub struct Trial {
     pub report: Report,
     /// Of all the relay's threads, for each packet that reached the generator.
     pub cpu_ns_per_packet: f64,
+    /// How much of the traffic went by AF_XDP, if it was meant to.
+    pub xdp_shares: Vec<(Figure, f64)>,
 }
 
 impl AsRef<Report> for Trial {
@@ -182,15 +184,15 @@ impl Running {
         }
     }
 
-    /// How much of its traffic has gone by AF_XDP, if it is meant to.
-    pub fn xdp_shares(&self) -> Result<Vec<(Figure, f64)>> {
+    /// The relay's metrics, if it is meant to use AF_XDP.
+    fn xdp_metrics(&self) -> Result<Option<Metrics>> {
         let deployment = match &self.relay {
-            _ if !self.contender.is_ours_on_xdp() => return Ok(Vec::new()),
             Relay::Ours(ours) => &ours.deployment,
             Relay::Unheard(ours) => &ours.deployment,
-            Relay::Peer(_) => return Ok(Vec::new()),
+            Relay::Peer(_) => return Ok(None),
         };
-        ours::xdp_shares(deployment, self.contender)
+        let is_on_xdp = self.contender.is_ours_on_xdp();
+        is_on_xdp.then(|| deployment.relay_metrics()).transpose()
     }
 
     /// The null card, as this relay's namespace has it.
@@ -225,6 +227,7 @@ impl Running {
             duration,
             ..self.load
         };
+        let metrics_before = self.xdp_metrics()?;
         let before = self.process().cpu_time()?;
         let quiet = &mut |_: Duration, _: &_| ();
         let report = match &mut self.relay {
@@ -236,7 +239,12 @@ impl Running {
         self.spoilt = self.contender == Contender::Rtpengine && report.lost > 0;
         let cpu = self.process().cpu_time()? - before;
         let delivered = report.packets.received + report.generator.overflows;
+        let xdp_shares = match metrics_before.zip(self.xdp_metrics()?) {
+            Some((before, after)) => ours::xdp_shares(self.contender, &before, &after)?,
+            None => Vec::new(),
+        };
         let trial = Trial {
+            xdp_shares,
             cpu_ns_per_packet: cpu.as_nanos() as f64 / delivered.max(1) as f64,
             report,
         };

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Context, Result, ensure};
-use mcx_loadgen::lab::{Deployment, Launch};
+use mcx_loadgen::lab::{Deployment, Launch, Metrics};
 use mcx_loadgen::scenario::{Calls, Keying, Scenario};
 
 use super::{Contender, wait_until};
@@ -84,19 +84,20 @@ pub(super) fn deploy(stage: &Stage, contender: Contender, case: Case) -> Result<
     Ok(deployment)
 }
 
-/// The shares of all packets so far that went by AF_XDP and not by a socket.
+/// The shares of the packets between two scrapes that went by AF_XDP and not by a socket.
 pub(super) fn xdp_shares(
-    deployment: &Deployment,
     contender: Contender,
+    before: &Metrics,
+    after: &Metrics,
 ) -> Result<Vec<(Figure, f64)>> {
-    let metrics = deployment.relay_metrics()?;
+    let increase = |name: String| {
+        let missing = || format!("the relay has no {name}");
+        let total = |metrics: &Metrics| metrics.sum(&name, &[]).with_context(missing);
+        anyhow::Ok(total(after)? - total(before)?)
+    };
     let share = |way: &str| {
-        let total = |name: String| {
-            let total = metrics.sum(&name, &[]);
-            total.with_context(|| format!("the relay has no {name}"))
-        };
-        let all = total(format!("mcx_packets_{way}_total"))?;
-        anyhow::Ok(total(format!("mcx_packets_{way}_xdp_total"))? / all.max(1.0))
+        let all = increase(format!("mcx_packets_{way}_total"))?;
+        anyhow::Ok(increase(format!("mcx_packets_{way}_xdp_total"))? / all.max(1.0))
     };
     let mut shares = vec![(Figure::XdpShare, share("sent")?)];
     if contender == Contender::XdpBoth {
