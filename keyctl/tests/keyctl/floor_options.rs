@@ -45,6 +45,7 @@ fn options_reach_the_relay_are_shown_and_survive_a_restart() {
         may_cancel_queued: true,
         may_revoke: true,
         never_multi_talker: false,
+        recorder: false,
     };
     assert_eq!(rig.relay().leg("c", "a").floor_options, expected);
     assert!(rig.relay().leg("c", "b").floor_options.never_multi_talker);
