@@ -8,9 +8,14 @@ use std::time::{Duration, SystemTime};
 
 use mcx_loadgen::lab::Api;
 
+use crate::cluster::member::Member;
 use crate::harness::*;
 
-const BOARDS: [&str; 2] = ["dashboards/overview.json", "dashboards/keys.json"];
+const BOARDS: [&str; 3] = [
+    "dashboards/overview.json",
+    "dashboards/keys.json",
+    "dashboards/store.json",
+];
 
 fn path(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
@@ -44,9 +49,17 @@ fn boards_rules_and_manual_name_the_series_that_exist_from_the_start() {
         differing, [""; 0],
         "either not exported or not in docs/monitoring.md"
     );
-    for text in [&rules, &read(BOARDS[0]), &read(BOARDS[1])] {
+    let boards = BOARDS.map(read).concat();
+    for text in [&rules, &boards] {
         assert_eq!(names_in(text).difference(&exported).next(), None);
     }
+    let needs_panel = |name: &&str| {
+        ["mcx_store", "mcx_cluster", "mcx_trouble"]
+            .iter()
+            .any(|start| name.starts_with(start))
+    };
+    let unshown = &exported - &names_in(&boards);
+    assert_eq!(unshown.into_iter().find(needs_panel), None);
 
     let after = |text: &str, start: &str| {
         let rests = text
@@ -90,19 +103,19 @@ fn promtool_passes_the_metrics_the_rules_and_their_tests() {
     }
 }
 
-/// With our example settings, at the site's addresses and a faster pace.
-fn prometheus(site: &Site) -> (Daemon, Api) {
-    let address = |value: &Value| value.as_str().unwrap().to_owned();
+/// With our example settings, at the sites' addresses and a faster pace.
+fn prometheus(sites: &[&Site]) -> (Daemon, Api) {
+    let targets = |address: fn(&Site) -> &Value| {
+        let addresses = sites.iter().map(|site| address(site).to_string());
+        addresses.collect::<Vec<_>>().join(", ")
+    };
+    let relays = targets(|site| &site.relay_settings["metrics"]["listen"]);
+    let sidecars = targets(|site| &site.keyctl_settings["api"]["listen"]);
     let settings = read("dashboards/prometheus.yml")
-        .replace(
-            "127.0.0.1:9464",
-            &address(&site.relay_settings["metrics"]["listen"]),
-        )
-        .replace(
-            "127.0.0.1:8470",
-            &address(&site.keyctl_settings["api"]["listen"]),
-        )
+        .replace("\"127.0.0.1:9464\"", &relays)
+        .replace("\"127.0.0.1:8470\"", &sidecars)
         .replace("10s", "1s");
+    let site = sites[0];
     fs::write(site.path("prometheus.yml"), settings).unwrap();
     fs::copy(path("dashboards/alerts.yml"), site.path("alerts.yml")).unwrap();
     let listen = format!("{}:19090", site.ip);
@@ -128,7 +141,8 @@ fn has_data(prometheus: &Api, query: &str) -> bool {
 fn queries(board: &str) -> Vec<String> {
     let board: Value = serde_json::from_str(&read(board)).unwrap();
     let variable = board["templating"]["list"][1]["query"].as_str().unwrap();
-    let mut queries = Vec::from_iter(names_in(variable).into_iter().map(String::from));
+    let instances = variable.strip_prefix("label_values(").unwrap();
+    let mut queries = vec![instances.strip_suffix(", instance)").unwrap().to_owned()];
     for panel in board["panels"].as_array().unwrap() {
         assert_eq!(panel["datasource"]["uid"], "${datasource}");
         for target in panel["targets"].as_array().unwrap() {
@@ -148,7 +162,7 @@ fn queries(board: &str) -> Vec<String> {
 #[ignore = "needs prometheus; run by scripts/outside-checks"]
 fn every_panel_has_data_under_load() {
     let site = Site::running(Backend::Auto);
-    let (_daemon, prometheus) = prometheus(&site);
+    let (_daemon, prometheus) = prometheus(&[&site]);
     // A rate needs a sample from before the events.
     wait_until("both to be scraped", || {
         has_data(&prometheus, "sum(up) == 2")
@@ -167,4 +181,67 @@ fn every_panel_has_data_under_load() {
         let expiring = r#"ALERTS{alertname="McxKeyExpiring",type="gmk"}"#;
         wait_until(expiring, || has_data(&prometheus, expiring));
     });
+}
+
+/// Waits until the first query of a panel gives a series with this value.
+#[track_caller]
+fn shows(prometheus: &Api, title: &str, value: u32) {
+    let boards = BOARDS.map(|board| serde_json::from_str::<Value>(&read(board)).unwrap());
+    let mut panels = boards
+        .iter()
+        .flat_map(|board| board["panels"].as_array().unwrap());
+    let panel = panels.find(|panel| panel["title"] == title).unwrap();
+    let query = panel["targets"][0]["expr"].as_str().unwrap();
+    let query = format!("({}) == {value}", query.replace("$instance", ".+"));
+    wait_until(&query, || has_data(prometheus, &query));
+}
+
+#[test]
+#[ignore = "needs prometheus and etcd; run by scripts/outside-checks"]
+fn two_nodes_count_their_keys_once_and_a_killed_one_shows() {
+    let [mut first, mut second] = [(); 2].map(|()| Site::new(Backend::Auto));
+    let etcd = Member::start(&first);
+    for (site, name) in [(&mut first, "a"), (&mut second, "b")] {
+        etcd.serve(site);
+        site.keyctl_settings["cluster"] = json!({ "node": name, "lease_s": 4 });
+        site.start();
+    }
+    let alone = Site::running(Backend::Auto);
+    for site in [&first, &second, &alone] {
+        site.group_key(&format!("sip:group@{}", site.ip));
+    }
+    first.put("/v1/calls/c", json!({ "group": FIRE }));
+    let (_daemon, prometheus) = prometheus(&[&first, &second, &alone]);
+    wait_until("both nodes to have both keys", || {
+        has_data(&prometheus, r#"sum(mcx_keys{state="active"}) == 5"#)
+    });
+    for (title, value) in [
+        ("Active keys by type", 3),
+        ("Keys by state", 3),
+        ("Stored calls", 1),
+        ("Ready", 1),
+        ("Sidecars down", 0),
+        ("Live nodes", 2),
+    ] {
+        shows(&prometheus, title, value);
+    }
+
+    second.kill_relay();
+    second.kill_keyctl();
+    for title in [
+        "Relays",
+        "Sidecars",
+        "Ready",
+        "Sidecar connected",
+        "Relay connected",
+    ] {
+        shows(&prometheus, title, 0);
+    }
+    for (title, value) in [
+        ("Sidecars down", 1),
+        ("Live nodes", 1),
+        ("Active keys by type", 3),
+    ] {
+        shows(&prometheus, title, value);
+    }
 }
