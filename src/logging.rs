@@ -5,8 +5,11 @@ use std::io::{IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::Context;
+use mcx_link::log_filter::{self, LogFilter};
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::LevelFilter;
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{EnvFilter, Registry, fmt, reload};
 
 const QUEUED_LINES: usize = 4096;
 
@@ -46,17 +49,51 @@ pub fn start(args: &Args) -> anyhow::Result<WorkerGuard> {
         .buffered_lines_limit(QUEUED_LINES)
         .thread_name("mcx-log")
         .finish(std::io::stderr());
-    let logs = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(writer);
+    let (filter, handle) = reload::Layer::new(filter);
+    log_filter::install(Changeable(handle));
+    let logs = tracing_subscriber::registry().with(filter);
     match args.log_format {
-        Format::Text => logs
-            .with_target(false)
-            .with_ansi(std::io::stderr().is_terminal())
-            .init(),
-        Format::Json => logs.json().flatten_event(true).init(),
+        Format::Text => {
+            let lines = fmt::layer().with_writer(writer).with_target(false);
+            logs.with(lines.with_ansi(std::io::stderr().is_terminal()))
+                .init();
+        }
+        Format::Json => {
+            let lines = fmt::layer().with_writer(writer).json();
+            logs.with(lines.flatten_event(true)).init();
+        }
     }
     Ok(guard)
+}
+
+/// The filter of the running process.
+struct Changeable(reload::Handle<EnvFilter, Registry>);
+
+impl LogFilter for Changeable {
+    fn current(&self) -> String {
+        self.0.with_current(ToString::to_string).unwrap_or_default()
+    }
+
+    fn replace(&self, text: &str) -> Result<(), String> {
+        // A misspelt level would pass for the name of a module, and silence all others.
+        let is_clear = |part: &str| {
+            part.contains('=') || (!part.is_empty() && part.parse::<LevelFilter>().is_ok())
+        };
+        let parts: Vec<_> = text.split(',').map(str::trim).collect();
+        let filter = match EnvFilter::try_new(parts.join(",")) {
+            Ok(filter) if parts.iter().copied().all(is_clear) => filter,
+            _ => {
+                return Err(
+                    "a filter is error, warn, info, debug or trace, or a list such as \
+                            info,mcx_keyctl=debug"
+                        .into(),
+                );
+            }
+        };
+        // Said before the change, which may silence it.
+        tracing::warn!(filter = ?text, "the log filter changes");
+        self.0.reload(filter).map_err(|error| error.to_string())
+    }
 }
 
 /// Says why the program ends, without letting a full pipe keep it alive.

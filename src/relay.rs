@@ -8,9 +8,10 @@ use mcx_dataplane::{Settings, Start};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The settings file; MCX_RELAY__SECTION__KEY overrides a setting
+    /// The settings file; MCX_RELAY__SECTION__KEY overrides a setting [default: relay.toml, here or
+    /// in /etc/mcx]
     #[arg(long, short, value_name = "FILE")]
-    config: PathBuf,
+    config: Option<PathBuf>,
     /// Take over the calls of the running relay, without loss (SIGHUP does the same)
     #[arg(long)]
     upgrade: bool,
@@ -27,7 +28,8 @@ pub fn run(args: &Args) -> Result<()> {
     successor
         .args(std::env::args_os().skip(1))
         .args((!args.upgrade).then_some("--upgrade"));
-    mcx_dataplane::run(load(&args.config)?, start, successor)
+    let config = mcx_settings::locate(args.config.as_deref(), "relay.toml");
+    mcx_dataplane::run(load(&config)?, start, successor)
 }
 
 pub fn load(file: &Path) -> Result<Settings> {

@@ -48,7 +48,7 @@ fn not_json(error: serde_json::Error) -> Problem {
 
 /// Turns one of serde's messages into a problem.
 fn field_problem(path: &serde_path_to_error::Path, message: &str) -> Problem {
-    let mut problem = Cause::Invalid.because(without_value(message));
+    let mut problem = Cause::Invalid.because(mcx_settings::with_range(without_value(message)));
     // These two are raised by the object, so the path stops short of the field.
     let named = ["missing field `", "duplicate field `"]
         .iter()

@@ -18,6 +18,7 @@ mod identity;
 pub mod json;
 mod model;
 mod plan;
+pub mod preflight;
 mod problem;
 mod records;
 mod relay;
@@ -32,7 +33,7 @@ pub mod tls;
 pub mod trouble;
 
 pub use identity::Identities;
-pub use model::{Uri, check_id};
+pub use model::{Uri, check_id, leg_field_takes_text};
 pub use problem::Problem;
 pub use server::Server;
 pub use store::serve_as_disk_probe;

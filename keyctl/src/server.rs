@@ -9,9 +9,9 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use sd_notify::NotifyState;
 use tokio::runtime::Runtime;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::api::{self, Entrance, Listener, Token};
+use crate::api::{self, Credentials, Entrance, Listener, Token};
 use crate::cluster::Node;
 use crate::engine::{Engine, Handle};
 use crate::identity::Identities;
@@ -38,8 +38,11 @@ impl Server {
         let identities = Identities::load(&settings)?;
         let token = Token::load(&settings.api.token_file)?;
         let runtime = Runtime::new().context("cannot start threads")?;
+        // Caught from now on, since it would otherwise end a sidecar that is still starting.
+        let hangup = runtime.block_on(async { signal(SignalKind::hangup()) })?;
         let listener = runtime.block_on(Listener::bind(&settings))?;
         let address = listener.address()?;
+        let credentials = Credentials::of(&listener, &token);
         let metrics = Arc::new(Metrics::new()?);
         let node =
             |cluster| runtime.block_on(Node::new(&settings, cluster, address, metrics.clone()));
@@ -62,11 +65,11 @@ impl Server {
         };
         let runtime = &server.runtime;
         let service = Service::start(
-            settings,
+            settings.clone(),
             identities,
             engine.handle,
             engine.history,
-            node,
+            node.clone(),
             metrics,
         );
         let service = runtime
@@ -74,6 +77,7 @@ impl Server {
             .with_context(|| config.display().to_string())?;
         let service = Arc::new(service);
         entrance.serve(api::router(service.clone(), token), runtime);
+        runtime.spawn(reload_on(hangup, credentials, node, settings));
         runtime.spawn(feed_watchdog(service));
         tracing::info!(%address, "the API is listening");
         Ok(server)
@@ -121,6 +125,29 @@ async fn open_node(node: &Arc<Node>, settings: &Settings) -> anyhow::Result<()> 
             NotifyState::Watchdog,
         ]));
         pause = WATCHDOG_INTERVAL;
+    }
+}
+
+/// Reads the token and the certificates again at each signal. The settings stay as they are.
+async fn reload_on(
+    mut signal: Signal,
+    credentials: Credentials,
+    node: Option<Arc<Node>>,
+    settings: Arc<Settings>,
+) {
+    while signal.recv().await.is_some() {
+        match credentials.reload(&settings.api) {
+            Ok(()) => tracing::info!("reloaded the token and the API's certificate"),
+            Err(error) => tracing::error!("kept the token and the API's certificate: {error:#}"),
+        }
+        match node
+            .as_ref()
+            .map(|node| node.reload_certificates(&settings))
+        {
+            Some(Ok(())) => tracing::info!("reloaded the cluster's certificates"),
+            Some(Err(error)) => tracing::error!("kept the cluster's certificates: {error:#}"),
+            None => {}
+        }
     }
 }
 

@@ -16,7 +16,20 @@ const KEY_NOTICE: f64 = 24.0 * HOUR;
 
 /// Gives the link's socket.
 pub fn check(file: &Path, report: &mut Report) -> Option<PathBuf> {
-    let facts = report.settings(file, SidecarFacts::gather(file))?;
+    let facts = super::user::as_owner_of(SidecarFacts::store_folder(file), || {
+        SidecarFacts::gather(file)
+    });
+    let facts = report.settings(file, facts)?;
+    for fault in &facts.faults {
+        let advice = format_args!("check {}", fault.settings);
+        report.fail("start", format_args!("{:#}", fault.error), advice);
+    }
+    if facts.faults.is_empty() {
+        report.ok(
+            "start",
+            "the token, the certificates and the store can be used",
+        );
+    }
     secrets(&facts, report);
     store(&facts.store, report);
     identity(&facts, report);

@@ -3,14 +3,12 @@
 mod host;
 mod keyctl;
 mod relay;
+mod user;
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-
-/// Where the Debian package has the settings.
-const PACKAGED: &str = "/etc/mcx";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,7 +23,9 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let mut report = Report::default();
     let [relay, keyctl] = match [args.relay, args.keyctl] {
-        [None, None] => usual_files().map(Some),
+        [None, None] => {
+            ["relay.toml", "keyctl.toml"].map(|name| Some(mcx_settings::locate(None, name)))
+        }
         named => named,
     };
     let listens = relay.and_then(|file| relay::check(&file, &mut report));
@@ -37,15 +37,6 @@ pub fn run(args: Args) -> Result<()> {
     crate::print(report.text.as_bytes())?;
     ensure!(report.failures == 0, "checks failed: {}", report.failures);
     Ok(())
-}
-
-fn usual_files() -> [PathBuf; 2] {
-    let names = ["relay.toml", "keyctl.toml"];
-    let here = names.iter().any(|name| Path::new(name).exists());
-    match here || !Path::new(PACKAGED).exists() {
-        true => names.map(PathBuf::from),
-        false => names.map(|name| Path::new(PACKAGED).join(name)),
-    }
 }
 
 fn check_link(listens: &Path, dials: &Path, report: &mut Report) {

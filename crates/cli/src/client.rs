@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail};
 use clap::Args;
-use reqwest::blocking::RequestBuilder;
+use reqwest::blocking::{RequestBuilder, Response};
 use reqwest::{Certificate, Method, Url};
 use serde_json::Value;
 use zeroize::Zeroizing;
@@ -153,8 +153,17 @@ impl Client {
 
     /// The reply's JSON, or null if it has none.
     pub fn send(&self, request: RequestBuilder) -> anyhow::Result<Value> {
+        self.read(self.begin(request)?)
+    }
+
+    /// Sends a request, and returns once the head of the reply has come.
+    pub fn begin(&self, request: RequestBuilder) -> anyhow::Result<Response> {
         let unreachable = || format!("cannot reach the sidecar at {}", self.url);
-        let response = request.send().with_context(unreachable)?;
+        request.send().with_context(unreachable)
+    }
+
+    /// The JSON of a reply, or null if it has none. A refusal becomes an error.
+    pub fn read(&self, response: Response) -> anyhow::Result<Value> {
         let status = response.status();
         let bytes = response.bytes()?;
         let body = serde_json::from_slice::<Value>(&bytes);

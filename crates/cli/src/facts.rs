@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use crate::client::Target;
 use mcx_keyctl::Identities;
 use mcx_keyctl::admin::Folder;
+use mcx_keyctl::preflight::{self, Fault};
 use mcx_keyctl::settings::Settings;
 use mcx_keyctl::time::{seconds_until, wall_clock};
 
@@ -20,6 +21,8 @@ pub struct SidecarFacts {
     pub identity_seconds: anyhow::Result<Option<f64>>,
     /// The `/metrics` of the sidecar, if it runs.
     pub metrics: anyhow::Result<String>,
+    /// What would keep it from starting.
+    pub faults: Vec<Fault>,
 }
 
 impl SidecarFacts {
@@ -29,6 +32,9 @@ impl SidecarFacts {
         let Folder { store, key } = Folder::of(&settings.store);
         let identities = Identities::load(&settings);
         let left = |expiry| seconds_until(Some(expiry), wall_clock());
+        let client = Target::of(config).connect();
+        let metrics = client.and_then(|client| client.metrics());
+        let faults = preflight::faults(&settings, may_be_running(&metrics));
         let mut secrets = vec![settings.api.token_file, key];
         secrets.extend(settings.api.tls_key_file);
         secrets.extend(settings.store.etcd_key_file);
@@ -47,9 +53,21 @@ impl SidecarFacts {
             secrets,
             trusts_a_group_manager: !settings.trust.group_managers.is_empty(),
             identity_seconds: identities.map(|identities| identities.expiry().map(left)),
-            metrics: Target::of(config)
-                .connect()
-                .and_then(|client| client.metrics()),
+            metrics,
+            faults,
         })
+    }
+
+    /// The folder of the store, whose owner is the user that the sidecar runs as.
+    pub fn store_folder(config: &Path) -> Option<PathBuf> {
+        Some(Settings::load(config).ok()?.store.path)
+    }
+}
+
+/// A sidecar may run although it cannot be asked, since its token or certificate has been spoilt.
+fn may_be_running(metrics: &anyhow::Result<String>) -> bool {
+    match metrics {
+        Ok(text) => text.contains("mcx_relay_connected"),
+        Err(error) => !error.is::<reqwest::Error>(),
     }
 }

@@ -4,10 +4,13 @@
 mod capture;
 mod capture_audio;
 mod client;
+mod events;
 mod facts;
+mod groups;
 mod login;
 mod manage;
 mod migrate;
+mod node;
 mod open;
 mod output;
 mod show;
@@ -18,9 +21,12 @@ use clap::Subcommand;
 
 use self::capture::Capture;
 pub use self::client::{Client, SettingsFile, Target};
+use self::events::Events;
 pub use self::facts::SidecarFacts;
+use self::groups::Groups;
 use self::login::Login;
 use self::manage::{Calls, Keys, Legs, Send};
+use self::node::{Drain, Log, Status};
 use self::open::Open;
 use self::top::Top;
 use mcx_keyctl::Server;
@@ -42,8 +48,18 @@ pub enum Command {
     Keys(Keys),
     /// List, show, make and end calls.
     Calls(Calls),
-    /// List, add and remove the legs of a call.
+    /// List, add, change and remove the legs of a call.
     Legs(Legs),
+    /// List, show, add and remove the documents of groups.
+    Groups(Groups),
+    /// Show the sidecar, its relay, the cluster's nodes and any troubles.
+    Status(Status),
+    /// Print events as they happen.
+    Events(Events),
+    /// Have the relay refuse new calls, and exit once the running ones have ended.
+    Drain(Drain),
+    /// Show or change what the running sidecar and relay log.
+    Log(Log),
     /// Log the running sidecar in at the OpenID server, once, with a browser.
     Login(Login),
     /// Explain the streams in a packet capture, and decrypt it.
@@ -78,6 +94,11 @@ impl Command {
             Self::Keys(keys) => keys.run(),
             Self::Calls(calls) => calls.run(),
             Self::Legs(legs) => legs.run(),
+            Self::Groups(groups) => groups.run(),
+            Self::Status(status) => status.run(),
+            Self::Events(events) => events.run(),
+            Self::Drain(drain) => drain.run(),
+            Self::Log(log) => log.run(),
             Self::Login(login) => login.run(),
             Self::Capture(capture) => capture.run(),
             Self::Store(store) => store.run(),

@@ -239,7 +239,7 @@ enum LegAction {
         /// The call's id.
         call: String,
     },
-    /// Add or change a leg.
+    /// Add a leg, or replace one: fields that are not given get their defaults.
     Add {
         /// The call's id.
         call: String,
@@ -255,6 +255,20 @@ enum LegAction {
         #[arg(long, value_name = "IP:PORT")]
         floor: Option<String>,
         /// JSON with any field of the API; - for standard input.
+        #[arg(long, value_name = "FILE")]
+        from: Option<PathBuf>,
+    },
+    /// Change some fields of a leg, and keep the others.
+    Set {
+        /// The call's id.
+        call: String,
+        /// The leg's id.
+        leg: String,
+        /// Any field of the API, as in priority=7 or multicast.ttl=4. Without a value, the field
+        /// gets its default.
+        #[arg(value_name = "FIELD=VALUE", required_unless_present = "from")]
+        fields: Vec<String>,
+        /// JSON with the fields to change; - for standard input.
         #[arg(long, value_name = "FILE")]
         from: Option<PathBuf>,
     },
@@ -285,6 +299,19 @@ impl Legs {
                 let fields = vec![("user", user), ("rtp", rtp), ("floor", floor)];
                 put(&client, &["calls", &call, "legs", &leg], from, fields)?
             }
+            LegAction::Set {
+                call,
+                leg,
+                fields,
+                from,
+            } => {
+                let mut body = Value::Object(read_object(from)?);
+                for field in &fields {
+                    assign(&mut body, field)?;
+                }
+                let request = client.request(Method::PATCH, &["calls", &call, "legs", &leg])?;
+                client.send(request.json(&body))?
+            }
             LegAction::Remove { call, leg } => {
                 client.call(Method::DELETE, &["calls", &call, "legs", &leg])?
             }
@@ -305,13 +332,7 @@ fn put(
     file: Option<PathBuf>,
     fields: Vec<(&str, Option<String>)>,
 ) -> anyhow::Result<Value> {
-    let mut body = Map::new();
-    if let Some(file) = file {
-        let bytes = output::input(&file, MAX_BODY_LEN)?;
-        let text = mcx_documents::decode_text(&bytes).map_err(mcx_keyctl::Problem::from);
-        let parsed = text.and_then(|text| mcx_keyctl::json::parse(text.as_bytes()));
-        body = parsed.with_context(|| file.display().to_string())?;
-    }
+    let mut body = read_object(file)?;
     let given = fields
         .into_iter()
         .filter_map(|(name, v)| Some((name.into(), v?.into())));
@@ -319,7 +340,36 @@ fn put(
     client.send(client.request(Method::PUT, path)?.json(&body))
 }
 
-fn show(target: &Target, columns: &[Column], reply: &Value) -> String {
+/// The JSON object in `file`, or an empty one.
+fn read_object(file: Option<PathBuf>) -> anyhow::Result<Map<String, Value>> {
+    let Some(file) = file else {
+        return Ok(Map::new());
+    };
+    let object = mcx_keyctl::json::parse(&output::input(&file, MAX_BODY_LEN)?);
+    object.with_context(|| file.display().to_string())
+}
+
+/// Sets a leg's field from `FIELD=VALUE`. The value is JSON if it can be, and otherwise a string.
+fn assign(body: &mut Value, assignment: &str) -> anyhow::Result<()> {
+    let split = assignment.split_once('=');
+    let (path, text) = split.context("write each field as FIELD=VALUE, such as priority=7")?;
+    let path = path.trim().replace('-', "_");
+    let mut field = body;
+    for name in path.split('.') {
+        if !field.is_object() {
+            *field = Map::new().into();
+        }
+        field = &mut field[name];
+    }
+    *field = match serde_json::from_str(text) {
+        _ if text.is_empty() => Value::Null,
+        Ok(value) if !mcx_keyctl::leg_field_takes_text(&path) => value,
+        _ => text.into(),
+    };
+    Ok(())
+}
+
+pub fn show(target: &Target, columns: &[Column], reply: &Value) -> String {
     match reply {
         Value::Null => String::new(),
         _ if target.json => output::json(reply),

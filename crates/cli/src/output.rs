@@ -75,7 +75,7 @@ fn aligned(lines: &[Vec<String>]) -> String {
     lines.iter().map(pad).collect()
 }
 
-fn cell(value: Option<&Value>) -> String {
+pub fn cell(value: Option<&Value>) -> String {
     let parts = match value {
         None | Some(Value::Null) => Vec::new(),
         Some(Value::String(text)) => vec![harmless(text)],

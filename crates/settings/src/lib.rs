@@ -68,9 +68,15 @@ pub fn parse<T: DeserializeOwned>(
     let at = |offset: Option<usize>, cause: String| match offset.and_then(|at| text.get(..at)) {
         Some(before) => {
             let line = before.matches('\n').count() + 1;
+            // Text that was copied from a web page has them, and they look like blanks.
+            let content = text.lines().nth(line - 1).unwrap_or_default();
+            let hint = match content.contains('\u{a0}') {
+                true => "; the line has a no-break space in place of a blank",
+                false => "",
+            };
             Error {
                 location: format!("{}, line {line}", file.display()),
-                cause,
+                cause: cause + hint,
             }
         }
         None => in_file(cause),
@@ -140,7 +146,7 @@ fn offset_of(text: &str, keys: &[&str]) -> Option<usize> {
 }
 
 /// Puts the range in place of the Rust type in serde's "expected u8".
-fn with_range(message: &str) -> String {
+pub fn with_range(message: &str) -> String {
     let Some((start, kind)) = message.rsplit_once("expected ") else {
         return message.to_owned();
     };
@@ -226,6 +232,15 @@ mod tests {
             read(b"[media]\nname = 'x\n", &[])
                 .unwrap_err()
                 .starts_with("a.toml, line 2:")
+        );
+    }
+
+    #[test]
+    fn a_no_break_space_is_named() {
+        let error = read("[media]\nworkers =\u{a0}2\n".as_bytes(), &[]).unwrap_err();
+        assert!(
+            error.contains("line 2") && error.contains("no-break space"),
+            "{error}"
         );
     }
 

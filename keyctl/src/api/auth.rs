@@ -3,16 +3,20 @@
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::Extension;
+use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::{HeaderMap, Method, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use futures_util::StreamExt;
+use jiff::Timestamp;
 use mcx_identity::Caller;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
+use tokio::sync::watch;
 
 use super::{oidc, peer};
 use crate::events::Actor;
@@ -21,7 +25,8 @@ use crate::problem::{Cause, Problem};
 use crate::service::Service;
 
 /// The API's own bearer token. Only its hash is kept, so comparing reveals nothing of its length.
-pub struct Token([u8; 32]);
+#[derive(Clone)]
+pub struct Token(watch::Sender<[u8; 32]>);
 
 impl Token {
     /// Makes the file if there is none.
@@ -30,29 +35,56 @@ impl Token {
             files::create_secret(path)?;
             tracing::info!(file = ?path, "made an API token");
         }
-        Ok(Self(
-            Sha256::digest(files::read_token(path)?.as_bytes()).into(),
-        ))
+        Self::read(path)
+    }
+
+    pub fn read(path: &Path) -> anyhow::Result<Self> {
+        let hash = Sha256::digest(files::read_token(path)?.as_bytes());
+        Ok(Self(watch::Sender::new(hash.into())))
+    }
+
+    /// Makes this token, and its clones, the same as `new`.
+    pub fn replace(&self, new: &Self) {
+        let new = *new.0.borrow();
+        (self.0).send_if_modified(|hash| std::mem::replace(hash, new) != new);
     }
 
     fn is(&self, shown: &str) -> bool {
-        Sha256::digest(shown).as_slice().ct_eq(&self.0).into()
+        let hash = *self.0.borrow();
+        Sha256::digest(shown).as_slice().ct_eq(&hash).into()
     }
+
+    /// Completes when another token takes the place of the present one.
+    fn replaced(&self) -> impl Future<Output = ()> + use<> {
+        let mut hash = self.0.subscribe();
+        async move { drop(hash.changed().await) }
+    }
+}
+
+/// Ends a stream of events when `end` completes, which is when its token is no longer good.
+fn until(end: impl Future<Output = ()> + Send + 'static, response: Response) -> Response {
+    let kind = response.headers().get(header::CONTENT_TYPE);
+    if kind.is_none_or(|kind| kind != "text/event-stream") {
+        return response;
+    }
+    response.map(|body| Body::from_stream(body.into_data_stream().take_until(end)))
+}
+
+async fn expiry(end: Timestamp) {
+    let left = Duration::try_from(end.duration_since(Timestamp::now())).unwrap_or_default();
+    tokio::time::sleep(left).await;
 }
 
 /// What [`guard`] checks callers against.
 #[derive(Clone)]
 pub struct Gate {
     service: Arc<Service>,
-    token: Arc<Token>,
+    token: Token,
 }
 
 impl Gate {
     pub fn new(service: Arc<Service>, token: Token) -> Self {
-        Self {
-            service,
-            token: Arc::new(token),
-        }
+        Self { service, token }
     }
 }
 
@@ -98,6 +130,7 @@ pub async fn guard(
 ) -> Response {
     let start = Instant::now();
     let service = &gate.service;
+    let replaced = gate.token.replaced();
     // The node that forwards a request has checked the caller's credential and rights.
     let caller = match peer::vouched(service, &request) {
         Some(vouched) => vouched.map(|by| (by, None)),
@@ -109,8 +142,8 @@ pub async fn guard(
             request.extensions_mut().insert(token.clone());
             let response = next.run(request).await;
             match token {
-                Some(token) => oidc::until(token.until, response),
-                None => response,
+                Some(token) => until(expiry(token.until), response),
+                None => until(replaced, response),
             }
         }
         Err(problem) => problem.into_response(),

@@ -9,7 +9,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::extract::{At, Id, Params, Strict};
 use super::{ServiceState, created_or_ok};
 use crate::events::Actor;
-use crate::model::{CallRequest, LegRequest};
+use crate::model::{CallRequest, LegPatch, LegRequest};
 use crate::problem::Problem;
 use crate::service::calls::{self, CallPage};
 use crate::service::views::{Call, Leg};
@@ -86,6 +86,20 @@ pub async fn put_leg(
 ) -> Result<(StatusCode, Json<Leg>), Problem> {
     let leg = calls::put_leg(&service, call.to(), id.to(), request.into(), by);
     Ok(created_or_ok(leg.await?))
+}
+
+/// Change some fields of a leg, and keep the others. `null` gives a field its default.
+#[utoipa::path(patch, path = "/v1/calls/{id}/legs/{leg}", tag = "calls",
+    params(("id" = String, Path), ("leg" = String, Path)), request_body = LegRequest,
+    responses((status = 200, description = "Changed", body = Leg)))]
+pub async fn patch_leg(
+    service: ServiceState,
+    Extension(by): Extension<Actor>,
+    At((call, id)): At<(Id, Id)>,
+    Strict(patch): Strict<LegPatch>,
+) -> Result<Json<Leg>, Problem> {
+    let leg = calls::patch_leg(&service, call.to(), id.to(), patch, by);
+    leg.await.map(Json)
 }
 
 /// Show a leg, with what the relay knows of it.

@@ -12,6 +12,7 @@ use crate::events::Actor;
 use crate::model::{GroupRecord, Uri};
 use crate::problem::Problem;
 use crate::service::documents::{self, Outcomes};
+use crate::service::groups::{self, GroupPage};
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -36,6 +37,28 @@ pub async fn post_documents(
     let content_type = content_type(&headers).map(String::from);
     let outcomes = documents::receive(&service, body, content_type, query.group, by);
     outcomes.await.map(Json)
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct GroupQuery {
+    /// By default 100; more than 1,000 counts as 1,000.
+    #[param(minimum = 1)]
+    limit: Option<usize>,
+    /// The `next` of the page before.
+    after: Option<String>,
+}
+
+/// List the groups whose documents are held, in the order of their URIs.
+#[utoipa::path(get, path = "/v1/groups", tag = "groups", params(GroupQuery),
+    responses((status = 200, description = "One page", body = GroupPage)))]
+pub async fn list_groups(
+    service: ServiceState,
+    Params(query): Params<GroupQuery>,
+) -> Result<Json<GroupPage>, Problem> {
+    let page = groups::list_groups(&service, query.after, query.limit);
+    page.await.map(Json)
 }
 
 /// Show what is held of a group's document.

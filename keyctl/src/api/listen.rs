@@ -19,12 +19,12 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_rustls::TlsAcceptor;
 
 use crate::files;
 use crate::problem::Cause;
-use crate::settings::Settings;
+use crate::settings::{self, Settings};
 use crate::tls::tls_provider;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -35,28 +35,45 @@ const SPARE_PLACES: usize = 256;
 const MAX_HEAD_LEN: usize = 64 << 10;
 const MAX_PEM_LEN: usize = 1 << 20;
 
+/// The certificate and key that new connections are served with, if the API has TLS.
+#[derive(Clone)]
+pub struct Certificate(watch::Sender<Option<TlsAcceptor>>);
+
+impl Certificate {
+    pub fn read(api: &settings::Api) -> anyhow::Result<Self> {
+        let files = (api.tls_certificate_file.as_ref()).zip(api.tls_key_file.as_ref());
+        let tls = files.map(|(chain, key)| acceptor(chain, key)).transpose()?;
+        Ok(Self(watch::Sender::new(tls)))
+    }
+
+    /// Makes this certificate, and its clones, the same as `new`. Open connections go on.
+    pub fn replace(&self, new: &Self) {
+        self.0.send_replace(new.0.borrow().clone());
+    }
+}
+
 /// The API's listening socket, with or without TLS.
 pub struct Listener {
     socket: TcpListener,
-    tls: Option<TlsAcceptor>,
+    certificate: Certificate,
     places: Arc<Semaphore>,
     spare_places: Arc<Semaphore>,
 }
 
 impl Listener {
     pub async fn bind(Settings { api, limits, .. }: &Settings) -> anyhow::Result<Self> {
-        let files = api
-            .tls_certificate_file
-            .as_ref()
-            .zip(api.tls_key_file.as_ref());
-        let tls = files.map(|(chain, key)| acceptor(chain, key)).transpose()?;
+        let certificate = Certificate::read(api)?;
         let socket = TcpListener::bind(api.listen).await;
         Ok(Self {
             socket: socket.with_context(|| format!("api.listen: cannot use {}", api.listen))?,
-            tls,
+            certificate,
             places: Arc::new(Semaphore::new(limits.connections)),
             spare_places: Arc::new(Semaphore::new(SPARE_PLACES)),
         })
+    }
+
+    pub fn certificate(&self) -> Certificate {
+        self.certificate.clone()
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -87,7 +104,8 @@ impl Listener {
                 None => return,
             },
         };
-        let connection = connect(stream, peer, self.tls.clone(), router.clone());
+        let tls = self.certificate.0.borrow().clone();
+        let connection = connect(stream, peer, tls, router.clone());
         tokio::spawn(async move {
             if let Ok(Err(error)) = tokio::time::timeout(time, connection).await {
                 tracing::debug!(%peer, %error, "a connection failed");

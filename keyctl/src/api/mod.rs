@@ -8,7 +8,10 @@ mod calls;
 mod cluster;
 mod console;
 
+mod credentials;
+mod description;
 mod documents;
+mod event_schema;
 mod events;
 mod extract;
 mod forward;
@@ -16,6 +19,7 @@ mod issue;
 mod keys;
 mod listen;
 mod lobby;
+mod log;
 mod mikey;
 mod oidc;
 mod peer;
@@ -32,30 +36,19 @@ use axum::routing::get;
 use axum::{Json, Router, middleware};
 use bytes::Bytes;
 use utoipa::OpenApi;
-use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
-use utoipa::openapi::{self, ContentBuilder, Ref, ResponseBuilder};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub use self::auth::Token;
-pub use self::listen::Listener;
+pub use self::credentials::Credentials;
+use self::description::{Description, complete, offer_plain_text};
+pub use self::listen::{Certificate, Listener};
 pub use self::lobby::Entrance;
 use crate::plan::Put;
 use crate::problem::{Cause, Problem};
 use crate::service::{Service, Stored};
 
 type ServiceState = axum::extract::State<Arc<Service>>;
-
-#[derive(OpenApi)]
-#[openapi(
-    info(
-        title = "mcx keyctl",
-        description = "Calls, legs and keys of an MCPTT media relay."
-    ),
-    security(("token" = [])),
-    components(schemas(Problem))
-)]
-struct Description;
 
 pub fn router(service: Arc<Service>, token: Token) -> Router {
     let (guarded, mut description) = OpenApiRouter::with_openapi(Description::openapi())
@@ -65,7 +58,12 @@ pub fn router(service: Arc<Service>, token: Token) -> Router {
             calls::get_call,
             calls::delete_call
         ))
-        .routes(routes!(calls::put_leg, calls::get_leg, calls::delete_leg))
+        .routes(routes!(
+            calls::put_leg,
+            calls::patch_leg,
+            calls::get_leg,
+            calls::delete_leg
+        ))
         .routes(routes!(calls::order_floor))
         .routes(routes!(sdp::post_offer))
         .routes(routes!(sdp::invite))
@@ -87,11 +85,13 @@ pub fn router(service: Arc<Service>, token: Token) -> Router {
         .routes(routes!(xml::sign_xml))
         .routes(routes!(xml::verify_xml))
         .routes(routes!(documents::post_documents))
+        .routes(routes!(documents::list_groups))
         .routes(routes!(documents::get_group, documents::delete_group))
         .routes(routes!(events::read_events))
         .routes(routes!(access::get_access))
         .routes(routes!(status::get_status))
         .routes(routes!(status::drain))
+        .routes(routes!(log::get_log, log::put_log))
         .routes(routes!(cluster::get_cluster))
         .routes(routes!(oidc::begin_login, oidc::finish_login))
         .routes(routes!(backup::get_backup))
@@ -102,7 +102,7 @@ pub fn router(service: Arc<Service>, token: Token) -> Router {
         .routes(routes!(status::readyz))
         .split_for_parts();
     description.merge(probes);
-    let description = Bytes::from(complete(description));
+    let description = Bytes::from(complete(&description));
     let describe = async move || ([(header::CONTENT_TYPE, "application/json")], description);
     guarded
         .route("/openapi.json", get(describe))
@@ -116,6 +116,7 @@ pub fn router(service: Arc<Service>, token: Token) -> Router {
             auth::Gate::new(service.clone(), token),
             auth::guard,
         ))
+        .layer(middleware::from_fn(offer_plain_text))
         .merge(peer::router(&service))
         .merge(
             open.merge(console::router())
@@ -126,38 +127,6 @@ pub fn router(service: Arc<Service>, token: Token) -> Router {
 
 async fn wrong_method(method: Method) -> Problem {
     Cause::Method.because(format_args!("this route does not take {method}"))
-}
-
-/// Adds what holds for every route.
-fn complete(mut description: openapi::OpenApi) -> String {
-    let mut bearer = Http::new(HttpAuthScheme::Bearer);
-    bearer.description = Some(
-        "The token of api.token_file, or a JWT of oidc.issuer. A JWT needs the read scope for \
-         GET, and the write scope for the rest."
-            .into(),
-    );
-    let components = description.components.get_or_insert_default();
-    components.add_security_scheme("token", SecurityScheme::Http(bearer));
-    let content = ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem")));
-    let refusal = ResponseBuilder::new()
-        .description("A refusal. Nothing was changed, unless it is unconfirmed or call-moving.")
-        .content("application/problem+json", content.build())
-        .build();
-    for path in description.paths.paths.values_mut() {
-        let operations = [
-            &mut path.get,
-            &mut path.put,
-            &mut path.post,
-            &mut path.delete,
-        ];
-        for operation in operations.into_iter().flatten() {
-            let responses = &mut operation.responses.responses;
-            responses.insert("default".into(), refusal.clone().into());
-        }
-    }
-    let text = description.to_json().expect("it has only string keys");
-    // utoipa calls a u32 an int32, which has only half of its range.
-    text.replace(r#""format":"int32""#, r#""format":"int64""#)
 }
 
 fn status_of(put: Put) -> StatusCode {

@@ -1,13 +1,7 @@
 //! Tokens of the OpenID server: those of callers and users, and `/v1/login` for our own.
 
-use std::time::Duration;
-
-use axum::body::Body;
-use axum::http::{HeaderMap, Method, header};
-use axum::response::Response;
+use axum::http::{HeaderMap, Method};
 use axum::{Extension, Json};
-use futures_util::StreamExt;
-use jiff::Timestamp;
 use mcx_identity::{Caller, Right, Verifier};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -32,17 +26,6 @@ pub async fn caller(verifier: &Verifier, token: &str, method: &Method) -> Result
 pub fn user_token(headers: &HeaderMap) -> Option<&str> {
     let value = headers.get(USER_TOKEN)?;
     Some(value.to_str().unwrap_or_default())
-}
-
-/// Ends a stream of events when the token that opened it does.
-pub fn until(end: Timestamp, response: Response) -> Response {
-    let kind = response.headers().get(header::CONTENT_TYPE);
-    if kind.is_none_or(|kind| kind != "text/event-stream") {
-        return response;
-    }
-    let left = Duration::try_from(end.duration_since(Timestamp::now())).unwrap_or_default();
-    let end = tokio::time::sleep(left);
-    response.map(|body| Body::from_stream(body.into_data_stream().take_until(end)))
 }
 
 #[derive(Deserialize, ToSchema)]

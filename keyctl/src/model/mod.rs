@@ -8,6 +8,8 @@ mod call;
 mod connect;
 mod key;
 mod leg;
+mod leg_fields;
+mod leg_patch;
 mod options;
 mod request;
 mod session;
@@ -21,9 +23,11 @@ pub use key::{
     End, Forgotten, HiddenId, IndexRange, KeyRecord, KeyState, Origin, Secret, Signer, UidScheme,
 };
 pub use leg::{KeyChainName, KeyChoice, LegRecord, Nat};
+pub use leg_fields::{LegOptions, LegRequest, NO_ADDRESS};
+pub use leg_patch::{LegPatch, leg_field_takes_text};
 pub use mcx_documents::gms::Group as GroupRecord;
-pub use options::{BearerOptions, LegOptions, MulticastOptions, NO_ADDRESS, PrivateCall};
-pub use request::{BearerRequest, CallRequest, LegRequest, MulticastRequest, Private};
+pub use options::{BearerOptions, MulticastOptions, PrivateCall};
+pub use request::{BearerRequest, CallRequest, MulticastRequest, Private};
 pub use session::{Agreed, Codec, Fingerprint, Flow, Session, Transport};
 pub use speech::{DtmfKey, FloorBy, Stream};
 pub use srtp::Srtp;

@@ -1,12 +1,12 @@
-//! The bodies of the API's requests about calls and legs. They refuse unknown fields, and their
-//! doc comments are the text of `openapi.json`. None of them is stored: each becomes a type of
-//! `model/options.rs` as it arrives.
+//! The bodies of the API's requests about calls, and the parts of those about legs. They refuse
+//! unknown fields, and their doc comments are the text of `openapi.json`. None of them is stored:
+//! each becomes a type of `model/options.rs` as it arrives.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use mcx_keys::{KeyId, hex_text};
-use mcx_link::{LegId, NetworkId};
+use mcx_link::LegId;
 use mcx_srtp::Suite;
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::openapi::{ObjectBuilder, OneOfBuilder, RefOr, Schema, Type};
@@ -15,8 +15,8 @@ use zeroize::Zeroizing;
 
 use super::srtp::EncodedKeys;
 use super::{
-    BearerOptions, Codec, ConnectOptions, FloorBy, FloorMode, KeyChoice, LegOptions, Media,
-    MulticastOptions, NO_ADDRESS, Nat, PrivateCall, SessionType, Srtp, Stream, Uri,
+    BearerOptions, Codec, FloorMode, KeyChoice, LegOptions, LegRequest, Media, MulticastOptions,
+    PrivateCall, Srtp, Uri,
 };
 
 #[derive(Clone, Debug, Deserialize, ToSchema)]
@@ -86,204 +86,6 @@ impl From<Private> for PrivateCall {
     fn from(request: Private) -> Self {
         let Private { initiator, key_id } = request;
         Self { initiator, key_id }
-    }
-}
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct LegRequest {
-    /// The member's MCPTT ID. Only media under this user's GUK-ID is accepted from the leg.
-    pub user: Option<Uri>,
-    /// Required, unless the leg joins through a `session`.
-    #[schema(value_type = String, required = false, examples("127.0.0.1:5004"))]
-    pub rtp: Option<SocketAddr>,
-    /// By default the port above `rtp`.
-    #[schema(value_type = Option<String>)]
-    pub rtcp: Option<SocketAddr>,
-    #[serde(default)]
-    pub rtcp_mux: bool,
-    /// Where floor messages go.
-    #[schema(value_type = Option<String>)]
-    pub floor: Option<SocketAddr>,
-    /// The group whose GMK this leg uses; by default the call's.
-    pub group: Option<Uri>,
-    #[schema(value_type = Option<Srtp>)]
-    pub srtp: Option<SrtpRequest>,
-    /// 8 (the default in a group) or 4.
-    pub mki_length: Option<u8>,
-    /// RCCm3's R, or 0 for none. By default 1 under a GMK, otherwise 0.
-    pub roc_rate: Option<u16>,
-    /// The ROC at which the leg's streams start.
-    #[serde(default)]
-    pub roc: u32,
-    /// Protects floor messages and RTCP. By default the user's CSK, or the leg's `srtp` keys.
-    pub floor_key: Option<KeyChoice>,
-    pub priority: Option<u8>,
-    #[serde(default)]
-    pub queueing: bool,
-    #[serde(default)]
-    pub receive_only: bool,
-    /// May pre-empt by signalling an emergency or imminent peril. By default true.
-    pub may_preempt: Option<bool>,
-    /// Requests the floor on joining.
-    #[serde(default)]
-    pub implicit_request: bool,
-    pub nat: Option<Nat>,
-    /// Lets a keep-alive that cannot be authenticated set an address that is not yet confirmed.
-    #[serde(default)]
-    pub trust_keepalives: bool,
-    #[serde(default)]
-    pub allow_unencrypted_srtcp: bool,
-    /// Another relay, which carries many talkers.
-    #[serde(default)]
-    pub trunk: bool,
-    /// The floor server of an `external` call. By default the only leg with an SPK.
-    pub controller: Option<bool>,
-    pub multicast: Option<MulticastRequest>,
-    /// The multicast leg that this member hears instead of unicast.
-    #[schema(value_type = Option<String>)]
-    pub listening_to: Option<LegId>,
-    /// By default `per_talker`, and for a gateway the setting `calls.gateway_stream`.
-    pub stream: Option<Stream>,
-    /// The IP address from which the member's SIP request came. It counts as signalled.
-    #[schema(value_type = Option<String>, examples("192.0.2.7"))]
-    pub source: Option<IpAddr>,
-    /// This leg's number for the call's codec. By default the call's.
-    #[schema(maximum = 127)]
-    pub payload_type: Option<u8>,
-    /// This leg's number for telephone events. By default none, and 101 with `floor_by: dtmf`.
-    #[schema(maximum = 127)]
-    pub events_payload_type: Option<u8>,
-    /// One of the relay's `[media.networks]`. By default `[media]`'s own.
-    #[schema(value_type = Option<String>)]
-    pub network: Option<NetworkId>,
-    /// How a leg without `floor` asks for the floor. By default `messages`.
-    pub floor_by: Option<FloorBy>,
-    /// The functional alias that Floor Taken announces.
-    pub alias: Option<Uri>,
-    /// The member has declared an emergency. Newly set together with `implicit_request`, it
-    /// requests the floor.
-    #[serde(default)]
-    pub emergency: bool,
-    /// No floor message names the member's identity, alias or location.
-    #[serde(default)]
-    pub anonymous: bool,
-    /// The member may talk in a broadcast call.
-    #[serde(default)]
-    pub initiator: bool,
-    /// The member may remove others' requests from the queue.
-    #[serde(default)]
-    pub may_cancel_queued: bool,
-    /// The member may take the floor from a talker.
-    #[serde(default)]
-    pub may_revoke: bool,
-    /// The leg only listens, to record. Its joining is in the audit log, and it keeps no call alive.
-    #[serde(default)]
-    pub recorder: bool,
-    /// The pre-established session through which the leg joins. It gives the leg its user,
-    /// addresses and keys.
-    pub session: Option<String>,
-    /// With `session`: the call's URI in the Connect message.
-    pub session_identity: Option<Uri>,
-    /// With `session`. By default `prearranged` in a group's call, and `private` in a private one.
-    pub session_type: Option<SessionType>,
-    /// With `session`: the user who calls.
-    pub inviter: Option<Uri>,
-    /// With `session`: the MIKEY message with a private call's key for this client, in base64.
-    pub pck_message: Option<String>,
-}
-
-impl From<LegRequest> for LegOptions {
-    fn from(request: LegRequest) -> Self {
-        let LegRequest {
-            user,
-            rtp,
-            rtcp,
-            rtcp_mux,
-            floor,
-            group,
-            srtp,
-            mki_length,
-            roc_rate,
-            roc,
-            floor_key,
-            priority,
-            queueing,
-            receive_only,
-            may_preempt,
-            implicit_request,
-            nat,
-            trust_keepalives,
-            allow_unencrypted_srtcp,
-            trunk,
-            controller,
-            multicast,
-            listening_to,
-            stream,
-            source,
-            payload_type,
-            events_payload_type,
-            network,
-            floor_by,
-            alias,
-            emergency,
-            anonymous,
-            initiator,
-            may_cancel_queued,
-            may_revoke,
-            session,
-            recorder,
-            session_identity,
-            session_type,
-            inviter,
-            pck_message,
-        } = request;
-        let connect = ConnectOptions {
-            session,
-            identity: session_identity,
-            session_type,
-            inviter,
-            pck_message,
-        };
-        Self {
-            connect: (connect != ConnectOptions::default()).then(|| connect.into()),
-            user,
-            rtp: rtp.unwrap_or(NO_ADDRESS),
-            rtcp,
-            rtcp_mux,
-            floor,
-            group,
-            srtp: srtp.map(|SrtpRequest(srtp)| srtp),
-            mki_length,
-            roc_rate,
-            roc,
-            floor_key,
-            priority,
-            queueing,
-            receive_only,
-            may_preempt,
-            implicit_request,
-            nat,
-            trust_keepalives,
-            allow_unencrypted_srtcp,
-            trunk,
-            controller,
-            multicast: multicast.map(Into::into),
-            listening_to,
-            stream,
-            source,
-            payload_type,
-            events_payload_type,
-            network,
-            floor_by,
-            alias,
-            emergency,
-            anonymous,
-            initiator,
-            may_cancel_queued,
-            may_revoke,
-            recorder,
-        }
     }
 }
 
@@ -383,7 +185,7 @@ impl From<BearerRequest> for BearerOptions {
 }
 
 /// A leg's `srtp` field, read strictly.
-pub struct SrtpRequest(Srtp);
+pub struct SrtpRequest(pub(super) Srtp);
 
 impl<'de> Deserialize<'de> for SrtpRequest {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

@@ -70,7 +70,7 @@ pub struct Agreed {
     pub lines: Option<MediaLines>,
 }
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 

@@ -18,8 +18,8 @@ use super::{Service, Stored};
 use crate::cluster::routes;
 use crate::engine::Scope;
 use crate::events::Actor;
-use crate::model::{CallRequest, LegOptions, LegRecord, NodeName};
-use crate::plan::{View, calls, recorders};
+use crate::model::{CallRequest, LegOptions, LegPatch, LegRecord, NodeName};
+use crate::plan::{Planned, Put, View, calls, recorders};
 use crate::problem::{Cause, Problem};
 use crate::relay::RelayState;
 
@@ -77,10 +77,47 @@ pub async fn put_leg(
     options: LegOptions,
     by: Actor,
 ) -> Result<Stored<Leg>, Problem> {
+    let plan = move |view: View, call: &CallId, id: &LegId| {
+        recorders::put_leg(view, call, id, &options, &by)
+    };
+    change_leg(service, call, id, plan).await
+}
+
+/// Changes some fields of a leg, and keeps the others.
+pub async fn patch_leg(
+    service: &Service,
+    call: CallId,
+    id: LegId,
+    patch: LegPatch,
+    by: Actor,
+) -> Result<Leg, Problem> {
+    let plan = move |view: View, call_id: &CallId, id: &LegId| {
+        let call = view.call(call_id)?;
+        let leg = calls::find_leg(call, id)?;
+        let options = patch.options(leg)?;
+        match patch.session(leg, &options) {
+            Some(session) if !options.recorder => {
+                let call = &*call.record;
+                let settled = Some(calls::Settled { call, session });
+                calls::put_settled_leg(view, call_id, id, &options, settled)
+            }
+            // Where a recorder's speech goes is audited at each change.
+            _ => recorders::put_leg(view, call_id, id, &options, &by),
+        }
+    };
+    Ok(change_leg(service, call, id, plan).await?.shown)
+}
+
+async fn change_leg(
+    service: &Service,
+    call: CallId,
+    id: LegId,
+    plan: impl Fn(View, &CallId, &LegId) -> Planned<Put> + Send + 'static,
+) -> Result<Stored<Leg>, Problem> {
     let scope = Scope::Leg(call.clone(), id.clone());
     let shown_call = call.clone();
     let shown_id = id.clone();
-    let plan = move |view: View| recorders::put_leg(view, &call, &id, &options, &by);
+    let plan = move |view: View| plan(view, &call, &id);
     let reply = move |view: View, put| {
         let call = view.call(&shown_call)?;
         let shown = Leg::new(

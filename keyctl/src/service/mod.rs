@@ -6,9 +6,11 @@
 pub mod calls;
 mod diagnosis;
 pub mod documents;
+pub mod groups;
 mod invitations;
 pub mod issue;
 pub mod keys;
+pub mod log;
 pub mod mikey;
 pub mod oidc;
 mod page;

@@ -60,6 +60,11 @@ impl Groups {
         documents.get(group).or_else(|| Some(matching()?.1))
     }
 
+    /// In no order.
+    pub fn iter(&self) -> impl Iterator<Item = (&Uri, &Document)> {
+        self.by_stem.values().flatten()
+    }
+
     /// The names under which the document of `group` is stored.
     pub fn spellings(&self, group: &Uri) -> Vec<Uri> {
         let documents = self.by_stem.get(&group.stem()).into_iter().flatten();

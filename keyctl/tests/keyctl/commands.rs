@@ -19,6 +19,16 @@ pub fn keyctl(line: &str) -> Result<String, String> {
     cli.command.execute().map_err(|error| format!("{error:#}"))
 }
 
+/// Runs a command against the rig's sidecar.
+pub fn keyctl_at(rig: &Rig, line: &str) -> Result<String, String> {
+    let token = rig.path("api.token");
+    keyctl(&format!(
+        "{line} --url {} --token-file {}",
+        rig.url(""),
+        token.display()
+    ))
+}
+
 /// Writes a vector's message and KMS documents, and gives the command that opens them.
 fn open_command(rig: &Rig, input: &Value) -> String {
     let text = |value: &Value| value.as_str().unwrap().to_owned();
@@ -109,12 +119,7 @@ fn mikey_open_agrees_with_every_vector() {
 #[test]
 fn keys_calls_and_legs_are_managed() {
     let rig = Rig::with_identity("", "");
-    let target = format!(
-        "--url {} --token-file {}",
-        rig.url(""),
-        rig.path("api.token").display()
-    );
-    let run = |line: &str| keyctl(&format!("{line} {target}"));
+    let run = |line: &str| keyctl_at(&rig, line);
     let key = rig.write(
         "key.json",
         json!({"key": secret("00000001"), "rand": "09"}).to_string(),
@@ -156,6 +161,41 @@ fn keys_calls_and_legs_are_managed() {
             .unwrap_err()
             .contains("there is no call a/b")
     );
+}
+
+#[test]
+fn groups_are_added_listed_shown_and_removed() {
+    let rig = Rig::new("");
+    let run = |line: &str| keyctl_at(&rig, line);
+    for (group, rest) in [
+        (POLICE, "<on-network-disabled/>"),
+        (FIRE, "<display-name>Süd</display-name>"),
+    ] {
+        let member = format!("<entry uri='{ENGINE}'><user-priority>3</user-priority></entry>");
+        let document =
+            format!("<list-service uri='{group}'><list>{member}</list>{rest}</list-service>");
+        let added = run(&format!("groups add {}", rig.write("group.xml", document))).unwrap();
+        assert!(added.contains(group) && added.contains("201"), "{added}");
+    }
+    let words = |text: String| text.split_whitespace().collect::<Vec<_>>().join(" ");
+    let listed = words(run("groups").unwrap());
+    let rows = format!("{FIRE} Süd 1 - false false - {POLICE} - 1 - true false -");
+    assert!(listed.ends_with(&rows), "{listed}");
+    let shown = words(run(&format!("groups show {FIRE}")).unwrap());
+    assert!(shown.ends_with(&format!("{ENGINE} 3 false")), "{shown}");
+
+    assert_eq!(rig.get("/v1/groups?limit=1").is(200)["next"], FIRE);
+    let rest = rig.get(&format!("/v1/groups?after={FIRE}")).is(200);
+    assert_eq!(
+        json!([rest["groups"][0]["uri"], rest["next"]]),
+        json!([POLICE, null])
+    );
+
+    let refused = "<xcap-diff><document sel='org.openmobilealliance.groups/x'/></xcap-diff>";
+    let error = run(&format!("groups add {}", rig.write("diff.xml", refused))).unwrap_err();
+    assert!(error.contains("carries no content"), "{error}");
+    run(&format!("groups remove {FIRE}")).unwrap();
+    assert!(!run("groups list").unwrap().contains(FIRE));
 }
 
 #[test]

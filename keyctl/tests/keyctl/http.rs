@@ -14,7 +14,7 @@ fn only_the_probes_need_no_token() {
     }
     let description = rig.get("/openapi.json").is(200);
     let paths = description["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 31);
+    assert_eq!(paths.len(), 33);
     for (path, operations) in paths.iter().filter(|(path, _)| path.starts_with("/v1")) {
         for method in operations.as_object().unwrap().keys() {
             let request = || {

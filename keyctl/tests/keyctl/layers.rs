@@ -27,6 +27,7 @@ const LAYERS: [&str; 22] = [
     "engine",
     "service",
     "api",
+    "preflight",
     "server",
 ];
 
