@@ -146,7 +146,8 @@ fn media_on_the_port_of_a_tunnel_is_still_media() {
 
 #[test]
 fn a_compressed_capture_is_read_also_in_several_pieces() {
-    let packers: [fn(&[u8]) -> Vec<u8>; 3] = [
+    type Packer = fn(&[u8]) -> Vec<u8>;
+    let packers: [Packer; 3] = [
         |bytes| {
             let mut packer = flate2::write::GzEncoder::new(Vec::new(), Default::default());
             packer.write_all(bytes).unwrap();
