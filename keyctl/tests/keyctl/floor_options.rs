@@ -38,7 +38,6 @@ fn options_reach_the_relay_are_shown_and_survive_a_restart() {
 
     assert!(rig.relay().held().calls["d"].spec.non_controlling);
     let expected = FloorOptions {
-        recorder: false,
         emergency: true,
         alias: Some("sip:driver-12@example.org".into()),
         anonymous: true,
