@@ -96,7 +96,7 @@ impl Client {
         matches!(session, Some(Session::NotNeeded))
     }
 
-    /// Reads one key. Unlike a transaction, this works with every version while etcd is full.
+    /// Reads one key, as it is after every write that was answered before.
     pub async fn get(&self, key: &str) -> Result<Option<Entry>, Error> {
         let range = json!({ "key": base64(key) });
         let mut page: Page = self.call("kv/range", &range, REQUEST_TIMEOUT).await?;
@@ -110,6 +110,9 @@ impl Client {
     }
 
     /// Carries out `then` if all guards hold, and `otherwise` if not.
+    ///
+    /// To only read, use [`Self::get`]. etcd 3.5.1 refuses a transaction without a write while it
+    /// is full, and crashes if one is cancelled, as it is when another member answers first.
     pub async fn transact(
         &self,
         guards: &[Guard],
@@ -128,7 +131,7 @@ impl Client {
         Ok(outcome)
     }
 
-    /// Reads see every write that was answered before.
+    /// A transaction without guards.
     pub async fn run(&self, ops: &[Op]) -> Result<Outcome, Error> {
         self.transact(&[], ops, &[]).await
     }

@@ -137,8 +137,14 @@ impl Run {
 
         self.cluster.etcd.start_missing();
         if matches!(etcd_fault, EtcdFault::Full) {
-            // Calls do not wait for room.
-            self.start_nodes(node);
+            // Speech does not wait for room, though a relay without SRTCP indexes is not ready.
+            for site in &mut self.cluster.nodes {
+                if site.relay.is_none() {
+                    site.relay = Some(site.spawn(site.relay_command()));
+                    site.keyctl = Some(site.spawn(site.keyctl_command()));
+                }
+            }
+            wait_until("the API", || self.cluster.desk.api.get("/v1/calls").is_ok());
             self.is_heard();
             self.cluster.etcd.make_room();
         }

@@ -182,25 +182,13 @@ impl ClusterStore {
     /// Reads how far etcd has come, through its leader.
     pub async fn latest(&self) -> Result<Latest, mcx_etcd::Error> {
         let heads = self.layout.heads();
-        let read = [Op::get_all(&heads)];
-        match self.etcd.transact(&[self.in_epoch()], &read, &[]).await {
-            Ok(outcome) => Ok(Latest {
-                revision: outcome.header.revision,
-                change: newest(outcome.entries()),
-                is_in_epoch: outcome.succeeded,
-            }),
-            // Some versions then refuse even a transaction that only reads.
-            Err(mcx_etcd::Error::Full(_)) => {
-                let page = self.etcd.get_all(&heads).await?;
-                let check = self.etcd.get(&self.layout.header(CHECK_RECORD)).await?;
-                Ok(Latest {
-                    revision: page.header.revision,
-                    change: newest(&page.entries),
-                    is_in_epoch: newest(&check) == self.epoch.load(Ordering::Relaxed),
-                })
-            }
-            Err(error) => Err(error),
-        }
+        let check = self.layout.header(CHECK_RECORD);
+        let (heads, check) = tokio::try_join!(self.etcd.get_all(&heads), self.etcd.get(&check))?;
+        Ok(Latest {
+            revision: heads.header.revision,
+            change: newest(&heads.entries),
+            is_in_epoch: newest(&check) == self.epoch.load(Ordering::Relaxed),
+        })
     }
 
     /// A number that no sidecar of the cluster has had. While etcd is full it is a random one.
