@@ -14,15 +14,15 @@ use memmap2::{Advice, MmapOptions, MmapRaw};
 use super::RECEIVE_LEN;
 use super::address::RawAddress;
 use super::message::ARRIVAL_LEN;
+use super::prefetch::prefetch;
 
 /// It also holds `io_uring_recvmsg_out`, the address and the time of arrival. Not a power of two, or
 /// the starts of all buffers would compete for a few cache sets.
 const BUFFER_LEN: usize = RECEIVE_LEN + 64;
 const _: () = assert!(BUFFER_LEN > 16 + RawAddress::LEN + ARRIVAL_LEN + MAX_DATAGRAM);
 const HUGE_PAGE: usize = 2 << 20;
-const CACHE_LINE: usize = 64;
 /// How much of a buffer a usual packet of speech fills, with what the kernel puts before it.
-const USUAL_LEN: usize = 3 * CACHE_LINE;
+const USUAL_LEN: usize = 192;
 /// About as many datagrams arrive between two system calls when the worker is busy.
 const FETCHED_AHEAD: u16 = 64;
 
@@ -97,7 +97,7 @@ impl BufferRing {
     /// Starts to bring a filled buffer into the cache, shortly before it is read.
     #[inline]
     pub fn prefetch(&self, buffer: &Filled) {
-        prefetch(self.start_of(buffer.id));
+        prefetch(self.start_of(buffer.id), USUAL_LEN);
     }
 
     /// The same for the buffers that the kernel will fill next. All are used in turn, so each has
@@ -111,7 +111,7 @@ impl BufferRing {
             let index = head.wrapping_add(ahead) & (self.count - 1);
             // SAFETY: the index is below `count`, and only we write the entries.
             let id = unsafe { (*entries.add(index.into())).bid() };
-            prefetch(self.start_of(id));
+            prefetch(self.start_of(id), USUAL_LEN);
         }
         self.fetched = head.wrapping_add(wanted);
     }
@@ -141,19 +141,5 @@ impl BufferRing {
         self.buffers
             .as_mut_ptr()
             .wrapping_add(usize::from(id) * BUFFER_LEN)
-    }
-}
-
-/// Starts to bring a buffer's usual length into the cache.
-#[inline]
-pub(super) fn prefetch(buffer: *const u8) {
-    for offset in (0..USUAL_LEN).step_by(CACHE_LINE) {
-        let _line = buffer.wrapping_add(offset);
-        // SAFETY: a prefetch is only a hint, which reads nothing and cannot fault.
-        #[cfg(target_arch = "x86_64")]
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(_line.cast())
-        };
     }
 }

@@ -17,6 +17,7 @@ mod mmsg;
 mod neighbours;
 mod netlink;
 mod outflow;
+mod prefetch;
 mod sink;
 mod socket;
 mod source;

@@ -13,6 +13,8 @@ const UDP_LEN: usize = 8;
 const UDP: u8 = 17;
 /// Not every driver pads a frame that it sends without copying.
 const SHORTEST_FRAME: usize = 60;
+/// About how long a frame of speech is.
+pub(super) const USUAL_FRAME_LEN: usize = 128;
 const TEMPLATE_LEN: usize = 64;
 /// The size of a frame's buffer: the least that the kernel allows.
 pub(super) const FRAME_LEN: usize = 2048;

@@ -12,10 +12,11 @@ use rustix::io::Errno;
 use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags, XdpOptionsFlags};
 use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
 
-use super::frame::FRAME_LEN;
+use super::frame::{FRAME_LEN, USUAL_FRAME_LEN};
 use super::pool::Pool;
 use super::receive::{Inlet, Steering};
 use super::ring::Ring;
+use crate::io::prefetch::prefetch;
 use crate::settings::ZeroCopy;
 
 /// Frames for sending, and the size of both rings.
@@ -30,6 +31,8 @@ const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
 /// Short frames start at one of eight places in their buffers, this far apart. If all started at
 /// the same place, they would compete for a few cache sets.
 const STAGGER: usize = 128;
+/// So many frames ahead of the one that is written are fetched into the cache.
+const FETCHED_AHEAD: usize = 4;
 
 /// An AF_XDP socket that is bound to one queue of an interface, with the memory of its frames.
 pub(super) struct Queue {
@@ -117,9 +120,13 @@ impl Queue {
         let Some(buffer) = self.free.pop() else {
             return false;
         };
+        if let Some(&later) = self.free.iter().nth_back(FETCHED_AHEAD) {
+            let start = later as usize + stagger(later as usize);
+            prefetch(self.pool.bytes_at(start, 0), USUAL_FRAME_LEN);
+        }
         let buffer = buffer as usize;
         let skipped = if longest <= FRAME_LEN / 2 {
-            buffer / (2 * FRAME_LEN) % 8 * STAGGER
+            stagger(buffer)
         } else {
             0
         };
@@ -178,6 +185,12 @@ impl Drop for Queue {
     fn drop(&mut self) {
         self.pool.close();
     }
+}
+
+/// Where a short frame starts within the buffer at this offset.
+#[inline]
+fn stagger(buffer: usize) -> usize {
+    buffer / (2 * FRAME_LEN) % 8 * STAGGER
 }
 
 pub(super) fn open_socket() -> io::Result<OwnedFd> {

@@ -12,8 +12,13 @@ use super::frame::{Payload, Template};
 use super::paths::{Flow, Lease, NextHop, Paths, Position};
 use super::queue::Queue;
 use crate::io::Endpoints;
+use crate::io::prefetch::prefetch;
 
-/// All that a frame for one leg needs besides its payload.
+/// The headers of the leg this far on are fetched into the cache, since it is likely to follow.
+const FETCHED_AHEAD: usize = 6;
+
+/// All that a frame for one leg needs besides its payload. It fills two cache lines.
+#[repr(align(64))]
 pub(super) struct Ready {
     to: SocketAddr,
     lease: Lease,
@@ -80,6 +85,8 @@ impl Origin {
         endpoints: &Endpoints,
     ) -> Result<&Ready, Position> {
         let leg = destination.leg_index();
+        let later = self.by_leg.as_ptr().wrapping_add(leg + FETCHED_AHEAD);
+        prefetch(later, size_of::<Ready>());
         let is_current = |ready: &Ready| ready.to == destination.to && paths.honours(ready.lease);
         if !matches!(self.by_leg.get(leg), Some(Some(ready)) if is_current(ready)) {
             self.prepare(destination, paths, endpoints)?;

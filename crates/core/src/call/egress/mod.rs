@@ -18,6 +18,9 @@ use crate::outbox::Timed;
 use crate::tunnel::InnerHeaders;
 use crate::{CallHandle, Channel, Outbox};
 
+/// The listener this far on is fetched into the cache. Each batch's system call pushes them all out.
+const FETCHED_AHEAD: usize = 8;
+
 /// What a call has yet to send.
 pub(super) struct Egress {
     call: CallHandle,
@@ -321,6 +324,8 @@ impl Dispatch<'_> {
                     turn.outbox.add_packet(self.egress.call, job.packet());
                     is_stored = true;
                 }
+                let later = std::ptr::from_ref(listener).wrapping_add(FETCHED_AHEAD);
+                branches::prefetch_read_data::<_, 0>(later);
                 turn.outbox.add_destination(listener.destination);
                 listener.sent += 1;
                 turn.left -= 1;

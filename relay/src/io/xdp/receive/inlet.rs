@@ -12,7 +12,8 @@ use rustix::net::sockopt;
 use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags, SocketAddrXdpWithSharedUmem};
 
 use super::maps::Stamp;
-use crate::io::buffer_ring::prefetch;
+use crate::io::prefetch::prefetch;
+use crate::io::xdp::frame::USUAL_FRAME_LEN;
 use crate::io::xdp::pool::Pool;
 use crate::io::xdp::queue::open_socket;
 use crate::io::xdp::ring::Ring;
@@ -101,7 +102,7 @@ impl Inlet {
     #[inline]
     pub fn look(&mut self) {
         self.end = self.arrived();
-        (0..FETCHED_AHEAD).for_each(|ahead| self.prefetch(ahead));
+        (0..FETCHED_AHEAD).for_each(|ahead| self.prefetch_stamp(ahead));
     }
 
     /// The stamp of the frame that would be taken next.
@@ -119,10 +120,19 @@ impl Inlet {
     #[inline]
     pub(super) fn take(&mut self) -> Option<Frame> {
         let frame = self.frame(0)?;
-        self.prefetch(FETCHED_AHEAD);
+        self.prefetch_stamp(FETCHED_AHEAD);
         self.next = self.next.wrapping_add(1);
         self.held += 1;
         Some(frame)
+    }
+
+    /// Starts to bring a frame that was taken from this inlet into the cache.
+    #[inline]
+    pub(super) fn prefetch(&self, frame: &Frame) {
+        prefetch(
+            self.pool.bytes_at(frame.offset as usize, 0),
+            USUAL_FRAME_LEN,
+        );
     }
 
     /// The bytes of a frame that was taken from this inlet.
@@ -167,9 +177,12 @@ impl Inlet {
     }
 
     #[inline]
-    fn prefetch(&self, ahead: u32) {
+    fn prefetch_stamp(&self, ahead: u32) {
         if let Some(frame) = self.frame(ahead) {
-            prefetch(self.pool.bytes_at(frame.offset as usize, 0));
+            prefetch(
+                self.pool.bytes_at(frame.offset as usize, 0),
+                size_of::<Stamp>(),
+            );
         }
     }
 }

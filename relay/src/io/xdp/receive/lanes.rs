@@ -103,6 +103,13 @@ impl Lanes {
         Some((stamp, LaneFrame { lane, frame }))
     }
 
+    #[inline]
+    pub fn prefetch(&self, frame: &LaneFrame) {
+        if let Some(lane) = &self.lanes[frame.lane] {
+            lane.inlet.prefetch(&frame.frame);
+        }
+    }
+
     /// The frame's bytes, and the index of the interface that received it.
     #[inline]
     pub fn read<'a>(&'a self, frame: &'a LaneFrame) -> (&'a [u8], u32) {

@@ -250,6 +250,9 @@ impl Ingress {
         let Some(arrival) = call.and_then(|call| self.waiting.pop_first_of(call)) else {
             return false;
         };
+        if let Some(next) = self.waiting.iter().next() {
+            self.lanes.prefetch(&next.frame);
+        }
         let (bytes, interface) = self.lanes.read(&arrival.frame);
         match parse(bytes) {
             None => receive(arrival.socket, None),
