@@ -120,6 +120,7 @@ impl Intake {
     }
 
     pub fn remove(&mut self, id: SocketId, endpoint: &Endpoint) -> io::Result<()> {
+        self.squeeze.remove(id, endpoint);
         if let Some(ingress) = &mut self.ingress {
             ingress.remove(id);
         }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use mcx_core::{Channel, SocketId};
 
-use super::Endpoints;
 use super::backlog::OVERLOADED_LIMIT;
+use super::{Endpoint, Endpoints};
 
 /// A buffer is made smaller when its speech has waited this long, which is before it would be shed.
 const TOO_LONG: Duration = Duration::from_millis(OVERLOADED_LIMIT.as_millis() as u64 * 3 / 4);
@@ -30,6 +30,13 @@ impl Squeeze {
         let len = self.squeezed_at.len().max(id.0 as usize + 1);
         self.squeezed_at.resize(len, None);
         self.sockets.reserve(len - self.sockets.len());
+    }
+
+    /// The socket may live on with another worker, as that of a pre-established session does.
+    pub fn remove(&self, id: SocketId, endpoint: &Endpoint) {
+        if self.squeezed_at[id.0 as usize].is_some() {
+            endpoint.socket().restore_receive_buffer();
+        }
     }
 
     /// Takes note that, in an overload, a datagram from this socket has `waited` until `now`.
