@@ -1,8 +1,9 @@
 //! A worker that gets more speech than it can forward, on the sockets and by AF_XDP.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use rustix::process::Signal;
 use serde_json::json;
 
 use crate::call::Call;
@@ -74,9 +75,19 @@ fn what_the_xdp_program_sheds_is_counted_and_speech_comes_back() {
         let drops = counts.find(|(name, _)| name.ends_with("rx_queue_0_xdp_drops"));
         drops.unwrap().1.trim().parse::<u64>().unwrap()
     };
-    overload_during(&mut calls, || {
-        wait_until("the program sheds", || dropped_by_program() > 0);
+    // The worker runs only for moments, so that it falls behind however fast the host is.
+    wait_until("the program sheds", || {
+        for _ in 0..4 {
+            relay.signal(Signal::CONT);
+            std::thread::sleep(Duration::from_millis(1));
+            relay.signal(Signal::STOP);
+            for _ in 0..5 {
+                calls.iter_mut().for_each(|call| drop(call.say(60)));
+            }
+        }
+        dropped_by_program() > 0
     });
+    relay.signal(Signal::CONT);
     wait_until("all that is counted", || {
         relay.metrics([OVERFLOWED])[0] >= dropped_by_program()
     });
