@@ -125,6 +125,16 @@ fn a_radio_says_why_it_cannot_take_part_and_leaves_nothing_behind() {
         assert_mentions(&output, &[why]);
     }
     assert!(read_sound(&site.path("in.wav")) == played);
+
+    // Taken for G.711, this would be written as noise.
+    let [mut engine] = site.radios(&site.group_key(FIRE));
+    site.call("incident", json!({}), [&mut engine]);
+    let puzzled = joined(&site, "--hear out.wav --until-quiet 0.1");
+    engine.takes_the_floor();
+    engine.say(b"some other codec");
+    assert_eq!(puzzled.exit_code(), Some(1));
+    assert_mentions(&puzzled.log(), &["the call names no codec"]);
+    site.leave(&engine);
     assert!(!site.path("out.wav").exists());
 
     let interrupted = joined(&site, "--priority 3");

@@ -41,22 +41,25 @@ pub fn read_speech(path: &Path) -> Result<Vec<i16>> {
 pub struct Recording {
     path: PathBuf,
     file: File,
-    format: Format,
+    /// Unknown if the call names no codec.
+    format: Option<Format>,
     track: Track,
     is_written: bool,
 }
 
 impl Recording {
     /// Makes the file now, so that nothing is heard in vain. It never replaces one.
-    pub fn create(path: &Path, format: Format) -> Result<Self> {
+    pub fn create(path: &Path, format: Option<Format>) -> Result<Self> {
         let shown = path.display();
-        let extension = format.extension();
         let is_named_wav = (path.extension()).is_some_and(|end| end.eq_ignore_ascii_case("wav"));
-        ensure!(
-            !is_named_wav || extension == "wav",
-            "the call's codec is {}, which is written as it is: name the file .{extension}",
-            format.name()
-        );
+        if let Some(format) = format {
+            let extension = format.extension();
+            ensure!(
+                !is_named_wav || extension == "wav",
+                "the call's codec is {}, which is written as it is: name the file .{extension}",
+                format.name()
+            );
+        }
         let mut options = File::options();
         let file = options.write(true).create_new(true).mode(0o600).open(path);
         Ok(Self {
@@ -75,9 +78,14 @@ impl Recording {
     /// Writes the file. Fails, and leaves none, if nothing was heard.
     pub fn finish(mut self) -> Result<()> {
         let shown = self.path.display();
-        let audio = self.track.to_file(self.format);
-        let audio = audio.with_context(|| format!("nothing was heard, so there is no {shown}"))?;
-        let bytes = match self.format {
+        let unheard = || format!("nothing was heard, so there is no {shown}");
+        let payload_type = self.track.payload_type().with_context(unheard)?;
+        let format = self.format.or(Format::of_static_type(payload_type));
+        let format = format.with_context(|| {
+            format!("what was heard has payload type {payload_type}, and the call names no codec")
+        })?;
+        let audio = self.track.to_file(format).with_context(unheard)?;
+        let bytes = match format {
             // Some programs read only linear samples.
             Format::G711(_) => Sound::from_wav(&audio.bytes)?.to_wav(),
             _ => audio.bytes,

@@ -89,7 +89,11 @@ fn take_part(
     let mut recording = match &args.hear {
         Some(path) => {
             let unknown = || format!("there is no file format for the call's codec {codec:?}");
-            Some(Recording::create(path, map.format.with_context(unknown)?)?)
+            let format = map.format.with_context(unknown)?;
+            Some(Recording::create(
+                path,
+                call.codec.is_some().then_some(format),
+            )?)
         }
         None => None,
     };
