@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use self::incident::{CALL, Incident};
+use self::incident::{CALL, FIRE, Incident};
 use self::narrator::Narrator;
 use self::shift::Shift;
 use crate::command::summary;
@@ -21,6 +21,8 @@ use crate::lab::{Deployment, KEYCTL_FILE, Launch, TOKEN_FILE};
 use crate::scenario::{Calls, Churn, Keying, Scenario};
 use crate::text::{count, quoted, say, time};
 use crate::traffic::Load;
+
+const RECORDS_FILE: &str = "records.jsonl";
 
 /// Run a secured group call on this host, explained as it goes
 #[derive(Debug, clap::Args)]
@@ -37,7 +39,10 @@ pub fn demo(args: DemoArgs) -> Result<()> {
     let binary = std::env::current_exe()?;
     narrator.title("A secured push-to-talk call, with real processes and real packets on loopback");
     narrator.chapter("Starting the relay and its key sidecar")?;
-    let mut deployment = Deployment::start(&Launch::new(&binary))?;
+    let mut deployment = Deployment::start(&Launch {
+        keyctl_settings: format!("records.file = {RECORDS_FILE:?}"),
+        ..Launch::new(&binary)
+    })?;
     let result = show(&mut deployment, &mut narrator, &binary, args.stay);
     // A process that died explains more than the step that then failed.
     let result = deployment.check_running().and(result);
@@ -167,13 +172,15 @@ fn suggest(deployment: &Deployment, narrator: &mut Narrator, binary: &Path) -> R
     narrator.chapter("Your turn")?;
     narrator.aside("Three calls go on until Ctrl-C. Watch them in the console:\n");
     say!("     {api}/console/#token={}", token.trim());
-    narrator.aside("\nIn another terminal, listen, talk, or try the API:\n");
+    narrator.aside("\nIn another terminal, listen, talk, record, or try the API:\n");
     let mcx = quoted(binary);
     let settings = quoted(&folder.join(KEYCTL_FILE));
     let radio = format!("{mcx} radio join {CALL} --config {settings}");
     let commands = [
         format!("{radio} --hear heard.wav --seconds 20"),
         format!("{radio} --play heard.wav --priority 9"),
+        format!("{mcx} record --group {FIRE} --folder recordings --keyctl {settings}"),
+        format!("tail -f {}", quoted(&folder.join(RECORDS_FILE))),
         format!(
             "auth=\"Authorization: Bearer $(cat {})\"",
             quoted(&token_file)
