@@ -1,6 +1,5 @@
 //! Runs the examples of `docs/integration.md`.
 
-use std::fs;
 use std::path::Path;
 use std::process::Command;
 
@@ -24,14 +23,16 @@ fn examples() -> Vec<(&'static str, &'static str)> {
 
 /// Without what differs from run to run: addresses, ports, session ids and keys.
 fn shape(text: &str) -> Vec<String> {
-    let word = |word: &str| match word.trim_matches(['"', ',']) {
+    let word = |word: &str| match word {
+        w if w.len() == 8 && w.chars().all(|c| c.is_ascii_hexdigit()) => "KEY-ID".into(),
         w if w.starts_with("127.") => "ADDRESS".into(),
         w if w.starts_with("inline:") => "KEY".into(),
         w if w.starts_with("a=rtcp:") => "a=rtcp:PORT".into(),
         w if w.parse::<u64>().is_ok_and(|number| number >= 20_000) => "NUMBER".into(),
         w => w.to_owned(),
     };
-    text.split_whitespace().map(word).collect()
+    let words = text.split(|c: char| c.is_whitespace() || c == '"');
+    words.filter(|word| !word.is_empty()).map(word).collect()
 }
 
 #[test]
@@ -40,14 +41,6 @@ fn the_examples_run_and_print_what_the_page_shows() {
     let mut site = Site::new(Backend::Auto);
     site.relay_settings["media"]["ports"] = "20000-29999".into();
     site.start();
-    let key = |key_type, id: &str| Key {
-        id: id.parse().unwrap(),
-        ..Key::random(key_type)
-    };
-    let gmk = site.lab.group_message(&key(KeyType::Gmk, "0abc1234"), FIRE);
-    let csk = (site.lab).client_message(&key(KeyType::Csk, "2def5678"), "sip:engine-7@example.org");
-    fs::write(site.path("gmk.mikey"), gmk.unwrap()).unwrap();
-    fs::write(site.path("csk.mikey"), csk.unwrap()).unwrap();
 
     let examples = examples();
     assert!(examples.len() >= 10);
