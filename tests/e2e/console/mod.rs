@@ -144,6 +144,36 @@ fn an_operator_finds_a_call_grants_revokes_and_ends_a_leg() {
 
 #[test]
 #[ignore = "needs chromium and chromium-driver; run by scripts/outside-checks"]
+fn the_timeline_has_past_emergencies_and_talk_without_floor_control() {
+    let site = Site::running(Backend::Auto);
+    let [mut engine, mut ladder, mut medic, mut rescue] = site.radios(&site.group_key(FIRE));
+    engine.options["emergency"] = true.into();
+    site.call("incident", json!({}), [&mut engine, &mut ladder]);
+    let open = json!({ "floor_control": "none" });
+    site.call("open", open, [&mut medic, &mut rescue]);
+    let mut events = site.events();
+    engine.takes_the_floor();
+    engine.reaches([&ladder]);
+    site.leave(&engine);
+    events.expect("burst_ended", json!({ "leg": "engine" }));
+    medic.reaches([&rescue]);
+    events.expect("burst_ended", json!({ "leg": "medic" }));
+
+    let browser = signed_in(&site, &site.token);
+    for (call, words) in [
+        ("incident", &["engine", "emergency", "left the call"][..]),
+        ("open", &["medic", "finished"]),
+    ] {
+        browser.open(&format!("{}/console/#/call?id={call}", site.api.url()));
+        browser.shows(BURST_ROWS, words);
+        assert_eq!(browser.texts(BURST_ROWS).len(), 1);
+    }
+    assert_eq!(browser.texts("main button"), ["End", "End"]);
+    assert_eq!(browser.complaints(), NO_COMPLAINTS);
+}
+
+#[test]
+#[ignore = "needs chromium and chromium-driver; run by scripts/outside-checks"]
 fn names_stay_text_on_every_page() {
     let site = Site::running(Backend::Auto);
     let call = "<img src=x onerror=window.broken=1>/../?a=b&c#d %41+";
@@ -252,7 +282,7 @@ fn a_token_that_only_reads_gets_no_buttons_and_one_that_expires_signs_out() {
 fn many_calls_are_paged_and_searched_by_the_sidecar() {
     let count = std::env::var("MCX_CONSOLE_CALLS").map_or(120, |text| text.parse().unwrap());
     let mut site = Site::new(Backend::Auto);
-    site.relay_settings["media"]["ports"] = "4000-32000".into();
+    site.relay_settings["media"]["ports"] = "1100-32700".into();
     site.start();
     let id = |number: usize| format!("call-{number:05}");
     std::thread::scope(|scope| {
@@ -274,15 +304,25 @@ fn many_calls_are_paged_and_searched_by_the_sidecar() {
         }
     });
 
+    let report = |what: &str, began: Instant| {
+        if count >= 1000 {
+            note(&format!("{what}, of {count} calls: {:?}", began.elapsed()));
+        }
+    };
+    for (query, found) in [("limit=50", 50), ("search=nobody", 0)] {
+        let began = Instant::now();
+        let page = site.get(&format!("/v1/calls?{query}"));
+        report(&format!("the API's answer to {query}"), began);
+        assert_eq!(page["calls"].as_array().unwrap().len(), found);
+    }
+
     let browser = signed_in(&site, &site.token);
     let timed = |what: &str, keys: &str, first: usize, rows: usize| {
         let began = Instant::now();
         browser.press(keys);
         let ids: Vec<_> = (first..first + rows).map(id).collect();
         wait_until(what, || browser.texts(CALL_LINKS) == ids);
-        if count >= 1000 {
-            note(&format!("{what}, of {count} calls: {:?}", began.elapsed()));
-        }
+        report(what, began);
     };
     browser.press("3");
     browser.shows("h1", &["Nodes"]);
