@@ -269,12 +269,18 @@ impl Running {
         const RATE: f64 = 40_000.0;
         let two_packets_each = 2.0 * self.listeners() / RATE;
         let duration = Duration::from_secs_f64(two_packets_each.max(0.25));
-        let delivered = match self.case.place_on_null_card() {
-            Some(_) => null_card::count_delivered(self, RATE, duration)?,
-            None => self.trial(RATE, duration)?.report.packets.received,
-        };
-        ensure!(delivered > 0, "it delivered nothing");
-        Ok(())
+        // On a stalled host, a trial can end before any talker has been granted the floor.
+        for tries in 1..=3 {
+            let duration = duration * tries;
+            let delivered = match self.case.place_on_null_card() {
+                Some(_) => null_card::count_delivered(self, RATE, duration)?,
+                None => self.trial(RATE, duration)?.report.packets.received,
+            };
+            if delivered > 0 {
+                return Ok(());
+            }
+        }
+        anyhow::bail!("it delivered nothing")
     }
 }
 
