@@ -27,8 +27,8 @@ const CLOCK_STEP: Duration = Duration::from_millis(50);
 /// never does, and as much is lost whatever the limit. So the limit is then lowered, and the speech
 /// that does get through is still of use in a conversation.
 ///
-/// A long wait that no stall explains is an overload at once. After a stall, it takes a backlog
-/// that lasts and does not shrink.
+/// A long wait that no stall explains, at a worker that has been busy all that time, is an overload
+/// at once. After a stall, it takes a backlog that lasts and does not shrink.
 #[derive(Default)]
 pub(super) struct Backlog {
     /// The wall clock and the monotonic clock, as last read.
@@ -38,6 +38,7 @@ pub(super) struct Backlog {
     waits_count_from: Duration,
     /// The longest that the worker has meant to sleep since the clocks were read.
     sleep: Duration,
+    awake_since: Duration,
     /// The length of all stalls since there was last no backlog, and when the last one ended.
     stalled: Duration,
     stall_ended: Duration,
@@ -56,6 +57,9 @@ impl Backlog {
         let expected = self.wall + monotonic.saturating_sub(self.monotonic);
         if wall.abs_diff(expected) > CLOCK_STEP {
             self.waits_count_from = wall;
+        }
+        if !self.sleep.is_zero() {
+            self.awake_since = monotonic;
         }
         let overdue = monotonic.saturating_sub(self.monotonic + std::mem::take(&mut self.sleep));
         self.wall = wall;
@@ -89,7 +93,10 @@ impl Backlog {
             .saturating_sub(arrived.0.max(self.waits_count_from));
         self.longest_wait = self.longest_wait.max(waited);
         // Catching up takes time of its own, in which the waits of some sockets still grow.
-        if waited > OVERLOADED_LIMIT && waited > OVERLOADED_LIMIT + 2 * self.stalled {
+        if waited > OVERLOADED_LIMIT
+            && waited > OVERLOADED_LIMIT + 2 * self.stalled
+            && self.monotonic > self.awake_since + OVERLOADED_LIMIT
+        {
             self.is_overloaded = true;
         }
         waited
@@ -193,9 +200,18 @@ mod tests {
             backlog.note_sleep(Duration::from_millis(slept_ms));
             let now = backlog.monotonic + Duration::from_millis(stall_ms);
             backlog.set_time(START + now, now);
-            work(&mut backlog, 10, 130);
+            work(&mut backlog, 120, 130);
             assert_eq!(backlog.age_limit().as_millis(), limit_ms);
         }
+    }
+
+    #[test]
+    fn a_late_datagram_at_a_worker_that_has_just_slept_is_no_overload() {
+        let mut backlog = Backlog::default();
+        work(&mut backlog, 1000, 0);
+        backlog.note_sleep(Duration::from_millis(100));
+        work(&mut backlog, 1, 130);
+        assert!(!backlog.is_overloaded());
     }
 
     #[test]
