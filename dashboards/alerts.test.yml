@@ -168,6 +168,7 @@ tests:
     input_series:
       - { series: 'mcx_store_failures_total{instance="a"}', values: 0+1x30 }
       - { series: 'mcx_store_failures_total{instance="b"}', values: 3x30 }
+      - { series: 'mcx_trouble{instance="c",kind="store_unwritable"}', values: 0 1x30 }
     alert_rule_test:
       - { alertname: McxStoreFailing, eval_time: 0m }
       - alertname: McxStoreFailing
@@ -177,6 +178,24 @@ tests:
             exp_annotations:
               summary: The store cannot be written, so changes are refused.
               runbook: docs/monitoring.md#mcxstorefailing
+          - exp_labels: { instance: "c", kind: "store_unwritable", severity: "critical" }
+            exp_annotations:
+              summary: The store cannot be written, so changes are refused.
+              runbook: docs/monitoring.md#mcxstorefailing
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcx_trouble{instance="a",kind="no_indexes"}', values: 1x30 }
+      - { series: 'mcx_trouble{instance="b",kind="no_indexes"}', values: 0x30 }
+    alert_rule_test:
+      - { alertname: McxNoIndexes, eval_time: 0m }
+      - alertname: McxNoIndexes
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { instance: "a", kind: "no_indexes", severity: "critical" }
+            exp_annotations:
+              summary: Some members get no floor messages, for want of SRTCP indexes.
+              runbook: docs/monitoring.md#mcxnoindexes
 
   - interval: 1m
     input_series:

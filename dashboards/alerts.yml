@@ -91,14 +91,22 @@ groups:
           runbook: docs/monitoring.md#mcxmarksatrisk
 
       - alert: McxStoreFailing
-        expr: increase(mcx_store_failures_total[5m]) > 0
+        expr: increase(mcx_store_failures_total[5m]) > 0 or ignoring (kind) mcx_trouble{kind="store_unwritable"} == 1
         labels: { severity: critical }
         annotations:
           summary: The store cannot be written, so changes are refused.
           runbook: docs/monitoring.md#mcxstorefailing
 
+      - alert: McxNoIndexes
+        expr: mcx_trouble{kind="no_indexes"} == 1
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: Some members get no floor messages, for want of SRTCP indexes.
+          runbook: docs/monitoring.md#mcxnoindexes
+
       - alert: McxAuditFailing
-        expr: increase(mcx_audit_failures_total[5m]) > 0
+        expr: increase(mcx_audit_failures_total[5m]) > 0 or ignoring (kind) mcx_trouble{kind="audit_unwritable"} == 1
         labels: { severity: warning }
         annotations:
           summary: The audit log cannot be written.

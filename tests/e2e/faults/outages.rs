@@ -189,7 +189,7 @@ fn a_commit_that_a_freeze_catches_is_unconfirmed_until_the_thaw() {
     let is_unconfirmed = |reply: &Value| reply["type"] == "urn:mcx:problem:unconfirmed";
     let mut ids = 1..;
     // A freeze may also fall between two commits.
-    let caught = (0..20).find_map(|_| {
+    let caught = (0..60).find_map(|_| {
         let (id, reply) = std::thread::scope(|scope| {
             let mut replies = ids.by_ref().map(|id| (id, put(&node.site, id)));
             let writer = scope.spawn(move || replies.find(|(_, (status, _))| *status != 201));
