@@ -162,7 +162,7 @@ mod tests {
     fn a_node_that_has_not_met_its_relay_may_have_an_old_one() {
         let refusal = |relay| {
             let node = NodeFeatures {
-                node: "b".parse().unwrap(),
+                node: "b".into(),
                 sidecar: of_this_sidecar(),
                 relay,
             };
