@@ -276,7 +276,7 @@ fn a_token_that_only_reads_gets_no_buttons_and_one_that_expires_signs_out() {
     assert_eq!(browser.complaints(), NO_COMPLAINTS);
 }
 
-/// `MCX_CONSOLE_CALLS=10000` makes this the measurement of `docs/performance.md`.
+/// With `MCX_CONSOLE_CALLS=10000` it makes so many calls, and prints how long each step took.
 #[test]
 #[ignore = "needs chromium and chromium-driver; run by scripts/outside-checks"]
 fn many_calls_are_paged_and_searched_by_the_sidecar() {
