@@ -36,6 +36,8 @@ enum Command {
     /// Take part in a call as one radio, or write its MIKEY messages
     #[command(subcommand)]
     Radio(radio::Command),
+    /// Record the speech of chosen groups, a file for each talk burst
+    Record(mcx_recorder::Args),
     /// Simulate clients against a deployment, and measure it
     Loadgen(mcx_loadgen::Args),
     /// Check the settings, the host and the keys, and say what to change
@@ -69,6 +71,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Relay(args) => relay::run(&args),
         Command::Keyctl(command) => mcx_cli::run(command),
         Command::Radio(command) => radio::run(command),
+        Command::Record(args) => mcx_recorder::run(&args),
         Command::Loadgen(args) => mcx_loadgen::run(args),
         Command::Init(args) => init::run(&args),
         Command::Doctor(args) => doctor::run(args),

@@ -40,6 +40,7 @@ mod packets;
 mod phones;
 mod radio;
 mod readiness;
+mod recording;
 mod released;
 mod schemathesis;
 mod secrets;

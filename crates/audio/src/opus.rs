@@ -23,7 +23,7 @@ pub(crate) fn ticks(packet: &[u8]) -> Option<u32> {
     };
     let frames = match contents & 3 {
         0 if rest.len() <= MAX_FRAME_LEN => 1,
-        1 if rest.len() % 2 == 0 => 2,
+        1 if rest.len().is_multiple_of(2) => 2,
         2 if usize::from(*rest.first()?) < rest.len() => 2,
         3 => u32::from(rest.first()? & 0x3f),
         _ => return None,
@@ -51,11 +51,11 @@ pub(crate) fn ogg_file(serial: u32, packets: &[Vec<u8>]) -> Vec<u8> {
     let tags = b"OpusTags\x09\0\0\0mcx-relay\0\0\0\0";
     write(tags, PacketWriteEndInfo::EndPage, 0);
     let mut position = 0;
-    for (number, packet) in (1..).zip(packets) {
+    for (number, packet) in (1usize..).zip(packets) {
         position += u64::from(ticks(packet).unwrap_or(0));
         let end = if number == packets.len() {
             PacketWriteEndInfo::EndStream
-        } else if number % PACKETS_IN_PAGE == 0 {
+        } else if number.is_multiple_of(PACKETS_IN_PAGE) {
             PacketWriteEndInfo::EndPage
         } else {
             PacketWriteEndInfo::NormalPacket

@@ -12,6 +12,7 @@ pub mod member;
 mod outages;
 mod proxy;
 mod races;
+mod recording;
 mod refusals;
 mod released;
 mod scene;
