@@ -50,7 +50,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    if mcx_keyctl::serve_as_disk_probe() {
+    if mcx_disk::serve_as_disk_probe() {
         return ExitCode::SUCCESS;
     }
     let cli = Cli::parse();

@@ -36,4 +36,3 @@ pub use identity::Identities;
 pub use model::{Uri, check_id, leg_field_takes_text};
 pub use problem::Problem;
 pub use server::Server;
-pub use store::serve_as_disk_probe;

@@ -207,7 +207,6 @@ fn a_frozen_disk_stops_no_speech_and_no_upgrade() {
         successor.insert(site.spawn_successor()).logs("took over");
         load.goes_on();
 
-        // The kernel lets the old process end only now.
         disk.thaw();
         site.hand_over_to(successor.take().unwrap());
         wait_until("the trouble to end", || site.metric(UNSAVED) == 0);

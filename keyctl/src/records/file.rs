@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
 use std::time::{Duration, SystemTime};
 
+use mcx_disk::DiskProbe;
+
 use super::line::{Gap, GapCause, Line};
 use crate::files;
 use crate::model::NodeName;
@@ -45,7 +47,8 @@ impl Writer {
             .cluster
             .as_ref()
             .map(|cluster| cluster.node.clone());
-        let file = RecordFile {
+        let mut file = RecordFile {
+            probe: DiskProbe::start_beside(&path)?,
             path,
             max_bytes: u64::from(settings.records.max_megabytes) << 20,
             keep_files: settings.records.keep_files,
@@ -97,6 +100,8 @@ impl Writer {
 }
 
 struct RecordFile {
+    /// Keeps the thread from a frozen disk, where it would stop a killed sidecar from ending.
+    probe: DiskProbe,
     path: PathBuf,
     max_bytes: u64,
     keep_files: u32,
@@ -105,8 +110,9 @@ struct RecordFile {
 }
 
 impl RecordFile {
-    fn run(&self, lines: &Receiver<String>) {
-        self.append_patiently(&self.downtime().unwrap_or_default());
+    fn run(&mut self, lines: &Receiver<String>) {
+        let gap = self.downtime().unwrap_or_default();
+        self.append_patiently(&gap);
         while let Ok(mut batch) = lines.recv() {
             batch.extend(lines.try_iter().take(BATCH - 1));
             self.append_patiently(&batch);
@@ -117,7 +123,8 @@ impl RecordFile {
             }
         }
         // The next sidecar takes this for the start of its gap.
-        _ = (self.open()).and_then(|file| file.set_modified(SystemTime::now()));
+        _ = (self.probe.check_not_frozen())
+            .and_then(|()| self.open()?.set_modified(SystemTime::now()));
     }
 
     /// The gap since an earlier sidecar last wrote, if one has.
@@ -133,9 +140,13 @@ impl RecordFile {
     }
 
     /// Tries until it works. Meanwhile the queue fills.
-    fn append_patiently(&self, text: &str) {
+    fn append_patiently(&mut self, text: &str) {
         let troubles = &self.metrics.troubles;
-        while let Err(error) = self.append(text) {
+        while let Err(error) = self
+            .probe
+            .check_not_frozen()
+            .and_then(|()| self.append(text))
+        {
             let detail = format!("cannot write {}: {error}", self.path.display());
             troubles.report(Trouble::RecordsFailing, Some(detail));
             std::thread::sleep(RETRY);

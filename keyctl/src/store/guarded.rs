@@ -6,10 +6,10 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use mcx_disk::{DiskProbe, Finding};
 use mcx_link::{IndexBlock, KeyTag};
 use rustix::process::{Resource, getrlimit};
 
-use super::probe::{DiskProbe, Finding};
 use super::{Access, AuditEntry, Folder, IndexRequest, Journal, Store, Worker, record};
 use crate::settings;
 use crate::state::Write;

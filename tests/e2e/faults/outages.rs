@@ -95,8 +95,13 @@ fn calls_outlast_a_full_tmpfs_and_every_restart() {
 #[test]
 #[ignore = "needs root and e2fsprogs; run by scripts/outside-checks"]
 fn calls_outlast_a_frozen_disk_and_every_restart() {
+    let mut site = Site::new(Backend::Auto);
+    let disk = Disk::ext4(site.path("disk"));
+    // As on a host with one file system.
+    site.relay_settings["marks"]["file"] = json!(disk.folder.join("relay.marks"));
+    site.keyctl_settings["records"]["file"] = json!(disk.folder.join("records.jsonl"));
     outlasts(
-        on_disk(Disk::ext4),
+        Node::start(site, Some(disk)),
         "the disk does not answer",
         Node::freeze,
         Disk::thaw,

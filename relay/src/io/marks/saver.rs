@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 use mcx_core::MarkMemory;
+use mcx_disk::DiskProbe;
 
 use super::table::Stamp;
 use super::{MarkFile, SharedTable};
@@ -63,6 +64,7 @@ impl Saver {
             path,
             status: status.clone(),
             must_rewrite: false,
+            probe: None,
         };
         std::thread::Builder::new()
             .name("mcx-marks".into())
@@ -76,15 +78,15 @@ impl Saver {
 
     /// Makes the file. A full or stalled disk is no error: a later save makes up for it.
     pub fn create_file(&self) -> Result<()> {
-        let is_full = |error: &anyhow::Error| {
+        let may_pass = |error: &anyhow::Error| {
             let kind = error.downcast_ref().map(io::Error::kind);
             matches!(
                 kind,
-                Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+                Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::TimedOut)
             )
         };
         match self.ask(Order::Create, STALLED_AFTER) {
-            Some(Err(error)) if !is_full(&error) => Err(error),
+            Some(Err(error)) if !may_pass(&error) => Err(error),
             _ => Ok(()),
         }
     }
@@ -136,6 +138,8 @@ struct SavingThread {
     status: Arc<SharedStatus>,
     /// After a failed sync, the kernel's cache may show what never reached the disk.
     must_rewrite: bool,
+    /// Keeps this thread from a frozen disk, where it would stop a killed relay from ending.
+    probe: Option<DiskProbe>,
 }
 
 impl SavingThread {
@@ -168,7 +172,7 @@ impl SavingThread {
     /// Does `work`, and lets the control thread see how it goes.
     fn attempt(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         self.status.get().busy_since = Some(Instant::now());
-        let result = work(self);
+        let result = self.check_not_frozen().and_then(|()| work(self));
         let status = Status {
             busy_since: None,
             error: result.as_ref().err().map(|error| format!("{error:#}")),
@@ -176,6 +180,14 @@ impl SavingThread {
         };
         *self.status.get() = status;
         result
+    }
+
+    fn check_not_frozen(&mut self) -> Result<()> {
+        let probe = match &mut self.probe {
+            Some(probe) => probe,
+            None => self.probe.insert(DiskProbe::start_beside(&self.path)?),
+        };
+        Ok(probe.check_not_frozen()?)
     }
 
     fn create(&self) -> Result<MarkFile> {

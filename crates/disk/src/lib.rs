@@ -1,8 +1,8 @@
-//! Finds out whether the store's disk would take a write, before anything depends on one.
+//! Finds out whether a disk would take a write, before anything depends on one.
 //!
 //! A write to a frozen file system sleeps until the thaw, and not even SIGKILL ends a process with
-//! a thread that sleeps so. It would keep its port, its link and its lock on the store. So the trial
-//! write is made by a child process, which holds none of those.
+//! a thread that sleeps so. It would keep its ports, its sockets and its locks. So the trial write
+//! is made by a child process, which holds none of those.
 
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
@@ -27,7 +27,7 @@ const SILENT_AFTER: Duration = Duration::from_secs(2);
 /// Whether this program calls [`serve_as_disk_probe`], and so can be its own child.
 static HAS_CHILD_MODE: AtomicBool = AtomicBool::new(false);
 
-/// To be called first in `main`. If the sidecar has started this process to try its disk, this does
+/// To be called first in `main`. If a [`DiskProbe`] has started this process, this does
 /// that job to its end and returns `true`. In a program that never calls it, a thread has the job.
 pub fn serve_as_disk_probe() -> bool {
     HAS_CHILD_MODE.store(true, Ordering::Relaxed);
@@ -51,7 +51,7 @@ pub enum Finding {
     Silent,
 }
 
-/// The sidecar's end of the connection to whoever makes the trial writes.
+/// Our end of the connection to whoever makes the trial writes.
 pub struct DiskProbe {
     folder: PathBuf,
     socket: UnixStream,
@@ -67,7 +67,7 @@ impl DiskProbe {
         let (socket, child) = match spawn_child(folder) {
             Ok((socket, child)) => (socket, Some(child)),
             Err(error) => {
-                tracing::debug!(%error, "a thread tries the store's disk, in place of a process");
+                tracing::debug!(%error, "a thread tries the disk, in place of a process");
                 (spawn_thread(folder)?, None)
             }
         };
@@ -79,6 +79,12 @@ impl DiskProbe {
             awaits_answer: false,
             finding: Finding::Room(u64::MAX),
         })
+    }
+
+    /// The same for the folder that holds `file`.
+    pub fn start_beside(file: &Path) -> io::Result<Self> {
+        let file = std::path::absolute(file)?;
+        Self::start(file.parent().unwrap_or(&file))
     }
 
     /// The latest finding.
@@ -106,6 +112,17 @@ impl DiskProbe {
             self.receive(SILENT_AFTER);
         }
         self.finding
+    }
+
+    /// Fails with [`io::ErrorKind::TimedOut`] if a write would now sleep until a thaw.
+    pub fn check_not_frozen(&mut self) -> io::Result<()> {
+        match self.try_now() {
+            Finding::Silent => Err(io::Error::new(
+                io::ErrorKind::TimedOut,
+                "the disk does not answer",
+            )),
+            Finding::Room(_) | Finding::Refused(_) => Ok(()),
+        }
     }
 
     fn ask(&mut self) {
@@ -178,7 +195,7 @@ fn spawn_thread(folder: &Path) -> io::Result<UnixStream> {
 }
 
 /// Says hello with one byte. Then answers each byte with the free space, or with a negated error
-/// number, until the sidecar has gone.
+/// number, until the other end has gone.
 fn answer(mut socket: UnixStream, folder: &Path) -> io::Result<()> {
     socket.write_all(&[0])?;
     loop {
