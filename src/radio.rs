@@ -8,7 +8,7 @@ pub enum Command {
     /// Join a call, press and play a WAV file, and write what is heard
     Join {
         #[command(flatten)]
-        args: JoinArgs,
+        args: Box<JoinArgs>,
         #[command(flatten)]
         target: mcx_cli::Target,
     },

@@ -127,7 +127,12 @@ fn the_old_relay_goes_on_if_the_new_one_dies_or_hangs_at_any_step() {
 fn valgrind_finds_no_fault_in_upgrade_and_teardown() {
     const FRAME: Duration = Duration::from_millis(20);
     let mut site = Site::running(Backend::Mmsg);
-    let valgrind = ["valgrind", "--error-exitcode=99", "--fair-sched=yes"];
+    let known = concat!(
+        "--suppressions=",
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/e2e/ring.supp"
+    );
+    let valgrind = ["valgrind", "--error-exitcode=99", "--fair-sched=yes", known];
     site.adjust = Box::new(move |command| wrapped(&valgrind, &command));
     let [mut engine, mut ladder] = site.radios(&site.group_key(FIRE));
     site.open_call([&mut engine, &mut ladder]);

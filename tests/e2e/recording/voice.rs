@@ -226,7 +226,7 @@ fn encrypted_bursts_wait_in_memory_while_the_disk_fails() {
     let stored = scene.stored(1).remove(0);
     assert_eq!(
         files_in(&scene.recorder.folder, ".wav.age"),
-        [stored.path.clone()]
+        std::slice::from_ref(&stored.path)
     );
     for identity in &identities {
         assert_whole(&age::decrypt(identity, &fs::read(&stored.path).unwrap()).unwrap());
