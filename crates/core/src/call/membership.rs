@@ -164,9 +164,15 @@ impl Call {
 
     /// Leaves word for a later process on this host that the marks know all that the call has sent.
     pub(super) fn note_complete_records(&self, cx: &Context) {
-        if !self.fan_out.records_are_incomplete {
-            cx.marks
-                .write_note(&mut self.boot_note(cx).into(), 0, cx.now.wall);
+        /// Often enough that a table which is full evicts dead records first, and so seldom that
+        /// idle calls cause few writes to `marks.file`.
+        const RENEW_AFTER_SECS: u32 = 600;
+        let id = self.boot_note(cx);
+        let note = cx.marks.read_note(id, cx.now.wall);
+        if !self.fan_out.records_are_incomplete
+            && note.is_none_or(|note| note.age_secs >= RENEW_AFTER_SECS)
+        {
+            cx.marks.write_note(&mut id.into(), 0, cx.now.wall);
         }
     }
 

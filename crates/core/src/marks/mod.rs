@@ -56,6 +56,9 @@ const IMPORT_AGE_MS: u64 = 10_000;
 /// Zeroed words, or those that an earlier process left.
 pub trait MarkMemory: Send + Sync {
     fn words(&self) -> &[AtomicU64];
+
+    /// Comes just before each change to a record, with the position of its first word.
+    fn note_change(&self, _word: usize) {}
 }
 
 impl MarkMemory for Vec<AtomicU64> {
@@ -301,13 +304,14 @@ impl Marks {
         Ok(())
     }
 
-    /// The record's slot, which is added if need be.
+    /// The record's slot, which is about to change. It is added if need be.
     #[inline]
     fn open(&self, record: &mut Record, now: UnixMillis) -> Result<&[AtomicU64], DropReason> {
         let words = self.words();
         if words[record.at + ID].load(Acquire) != record.id.0 {
             record.at = self.find_or_add(record.id, now)?;
         }
+        self.memory.note_change(record.at);
         Ok(&words[record.at..][..SLOT_WORDS])
     }
 

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::{Context, Result, ensure};
 use mcx_core::Marks;
 
+use super::pages::{PAGE_LEN, PAGE_WORDS, PageFlags};
 use super::{FileId, Layout, make_folder_for};
 
 const HEADER_LEN: u64 = 4096;
@@ -20,8 +21,6 @@ const DAMAGED: &str = "the file is damaged or is no marks file; removing it forg
 const WORD_LEN: usize = size_of::<u64>();
 /// The file is read in pieces of this many bytes.
 const READ_LEN: usize = 64 << 10;
-/// It is written in pieces of this many, and only where it differs from the table.
-const WRITE_LEN: usize = 4096;
 
 /// An open marks file whose header has been checked.
 pub struct MarkFile {
@@ -120,31 +119,27 @@ impl MarkFile {
         Ok(())
     }
 
-    /// Writes the parts of `table` that differ from the file, or with `rewrite` all of it. Returns
-    /// whether it wrote anything.
-    pub(super) fn update(&self, table: &[AtomicU64], rewrite: bool) -> io::Result<bool> {
-        let mut buffer = vec![0; READ_LEN];
-        let mut current = Vec::with_capacity(WRITE_LEN);
+    /// Writes those flagged pages of `table` that the file lacks. Returns whether there were any.
+    pub(super) fn update(&self, table: &[AtomicU64], flags: PageFlags<'_>) -> io::Result<bool> {
+        let (mut current, mut saved) = ([[0; WORD_LEN]; PAGE_WORDS], [0; PAGE_LEN]);
         let mut has_written = false;
-        for (offset, words) in pieces(table) {
-            let saved = &mut buffer[..size_of_val(words)];
-            self.file.read_exact_at(saved, offset)?;
-            let pages = words
-                .chunks(WRITE_LEN / WORD_LEN)
-                .zip(saved.chunks(WRITE_LEN));
-            for (offset, (words, saved)) in (offset..).step_by(WRITE_LEN).zip(pages) {
-                if rewrite || differs(words, saved) {
-                    current.clear();
-                    current.extend(
-                        words
-                            .iter()
-                            .flat_map(|word| word.load(Relaxed).to_ne_bytes()),
-                    );
-                    self.file.write_all_at(&current, offset)?;
-                    has_written = true;
+        flags.save_each(|page, has_changed| {
+            let words = &table[page * PAGE_WORDS..table.len().min((page + 1) * PAGE_WORDS)];
+            for (bytes, word) in current.iter_mut().zip(words) {
+                *bytes = word.load(Relaxed).to_ne_bytes();
+            }
+            let current = current[..words.len()].as_flattened();
+            let offset = HEADER_LEN + (page * PAGE_LEN) as u64;
+            if !has_changed {
+                let saved = &mut saved[..current.len()];
+                self.file.read_exact_at(saved, offset)?;
+                if saved == current {
+                    return Ok(());
                 }
             }
-        }
+            has_written = true;
+            self.file.write_all_at(current, offset)
+        })?;
         Ok(has_written)
     }
 
@@ -159,11 +154,4 @@ fn pieces(table: &[AtomicU64]) -> impl Iterator<Item = (u64, &[AtomicU64])> {
     (HEADER_LEN..)
         .step_by(READ_LEN)
         .zip(table.chunks(READ_LEN / WORD_LEN))
-}
-
-fn differs(words: &[AtomicU64], saved: &[u8]) -> bool {
-    assert_eq!(size_of_val(words), saved.len());
-    // SAFETY: both have that length. The C library only reads them, so a word that a worker
-    // changes meanwhile can at worst be missed until the next save.
-    unsafe { libc::memcmp(words.as_ptr().cast(), saved.as_ptr().cast(), saved.len()) != 0 }
 }

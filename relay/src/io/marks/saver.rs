@@ -27,8 +27,8 @@ pub struct Saver {
 
 enum Order {
     Create(Sender<Result<()>>),
-    /// Save now, and then regularly.
-    Start,
+    /// Save now, and then regularly. It has the stamp that the table had until now.
+    Start(Stamp),
     /// Save now, without waiting for the disk to confirm it, and then leave the file alone.
     Finish(Sender<Result<()>>),
 }
@@ -63,7 +63,7 @@ impl Saver {
             table: table.clone(),
             path,
             status: status.clone(),
-            must_rewrite: false,
+            stamp_at_start: None,
             probe: None,
         };
         std::thread::Builder::new()
@@ -98,8 +98,9 @@ impl Saver {
         } else {
             Stamp::NO_FILE
         };
+        let before = self.table.stamp();
         self.table.set_stamp(stamp);
-        let _ = self.orders.send(Order::Start);
+        let _ = self.orders.send(Order::Start(before));
     }
 
     /// Brings the file up to date, and stops saving.
@@ -136,8 +137,8 @@ struct SavingThread {
     table: Arc<SharedTable>,
     path: PathBuf,
     status: Arc<SharedStatus>,
-    /// After a failed sync, the kernel's cache may show what never reached the disk.
-    must_rewrite: bool,
+    /// Stands in for the table's stamp in the first save.
+    stamp_at_start: Option<Stamp>,
     /// Keeps this thread from a frozen disk, where it would stop a killed relay from ending.
     probe: Option<DiskProbe>,
 }
@@ -156,7 +157,10 @@ impl SavingThread {
                     is_saving = false;
                     let _ = reply.send(self.attempt(|this| this.copy().map(drop)));
                 }
-                Ok(Order::Start) => is_saving = true,
+                Ok(Order::Start(stamp)) => {
+                    is_saving = true;
+                    self.stamp_at_start = Some(stamp);
+                }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
@@ -196,20 +200,21 @@ impl SavingThread {
 
     fn save(&mut self) -> Result<()> {
         if let Some(changed) = self.copy()? {
-            let synced = changed.sync();
-            self.must_rewrite = synced.is_err();
-            synced?;
+            // After a failed sync, the kernel's cache may show what never reached the disk.
+            let rewrite = |_: &_| self.table.page_flags().change_all();
+            changed.sync().inspect_err(rewrite)?;
         }
         Ok(())
     }
 
     /// Returns the file if it has changed. It is opened anew each time, so that one which was
     /// removed is made again.
-    fn copy(&self) -> Result<Option<MarkFile>> {
+    fn copy(&mut self) -> Result<Option<MarkFile>> {
         let file = match MarkFile::open_to_write(&self.path)? {
             Some(file) => file,
             None => {
                 self.table.set_stamp(Stamp::NO_FILE);
+                self.stamp_at_start = None;
                 self.create()?
             }
         };
@@ -217,8 +222,13 @@ impl SavingThread {
             file.layout() == self.table.layout(),
             "another marks file has been put in its place"
         );
+        let modified = file.modified()?;
+        let stamp = self.stamp_at_start.take().unwrap_or(self.table.stamp());
+        if !stamp.vouches_for(modified) {
+            self.table.page_flags().doubt_all();
+        }
         self.table.set_stamp(Stamp::SAVING);
-        let has_changed = file.update(self.table.words(), self.must_rewrite)?;
+        let has_changed = file.update(self.table.words(), self.table.page_flags())?;
         self.table.set_stamp(Stamp(file.modified()?));
         Ok(has_changed.then_some(file))
     }

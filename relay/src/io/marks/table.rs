@@ -6,6 +6,8 @@
 //! ```text
 //! | magic, 8 bytes | stamp, 8 | salt, 16 | epoch, 16 | the path of marks.file, then zeros |
 //! ```
+//!
+//! The records follow, and then a byte for each page of them: the [`PageFlags`].
 
 use std::ffi::OsStr;
 use std::fs::{self, File, OpenOptions};
@@ -13,18 +15,19 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use anyhow::{Context, Result, ensure};
 use mcx_core::{MarkMemory, Marks};
 use memmap2::{MmapOptions, MmapRaw};
 use sha2::{Digest, Sha256};
 
+use super::pages::{PAGE_LEN, PageFlags};
 use super::{FileId, Layout, MarkFile};
 
 const HEADER_LEN: usize = 4096;
-const MAGIC: &[u8; 8] = b"mcxlive1";
+const MAGIC: &[u8; 8] = b"mcxlive2";
 const STAMP_WORD: usize = 1;
 const NAME_PREFIX: &str = "mcx-relay-marks-";
 /// Serves where the folder of the link socket is not in memory.
@@ -41,6 +44,11 @@ impl Stamp {
     pub const NO_FILE: Self = Self(u64::MAX - 1);
     /// The file is being written. Any lower value is its modification time after the last save.
     pub const SAVING: Self = Self(u64::MAX);
+
+    /// Whether only the flagged pages can differ from a file that was last written at `modified`.
+    pub fn vouches_for(self, modified: u64) -> bool {
+        [Self::UNUSED, Self::SAVING, Self(modified)].contains(&self)
+    }
 }
 
 /// The marks in memory. The two relays of an upgrade map the same one.
@@ -68,6 +76,10 @@ struct Header {
 impl MarkMemory for SharedTable {
     fn words(&self) -> &[AtomicU64] {
         &self.all_words()[HEADER_LEN / size_of::<u64>()..]
+    }
+
+    fn note_change(&self, word: usize) {
+        self.page_flags().note_change(word);
     }
 }
 
@@ -120,7 +132,7 @@ impl SharedTable {
             epoch: rand::random(),
             marks_file: marks_file.into(),
         };
-        let len = HEADER_LEN + layout.len;
+        let len = HEADER_LEN + layout.len + layout.len.div_ceil(PAGE_LEN);
         let create_at = |path: &Path| {
             let mut options = OpenOptions::new();
             options.read(true).write(true).create_new(true).mode(0o600);
@@ -155,7 +167,8 @@ impl SharedTable {
 
     fn map(file: File, path: &Path, header: &Header) -> Result<Self> {
         let metadata = file.metadata()?;
-        let len = (metadata.len() as usize).saturating_sub(HEADER_LEN);
+        let with_flags = (metadata.len() as usize).saturating_sub(HEADER_LEN);
+        let len = with_flags - with_flags.div_ceil(PAGE_LEN + 1);
         ensure!(
             len > 0 && len.is_multiple_of(Marks::memory_len(1)),
             "it has the wrong length"
@@ -177,11 +190,19 @@ impl SharedTable {
     }
 
     fn all_words(&self) -> &[AtomicU64] {
-        let len = self.mapping.len() / size_of::<u64>();
+        let len = (HEADER_LEN + self.layout.len) / size_of::<u64>();
         // SAFETY: the mapping begins at a page and lives as long as `self`. Any bytes are valid
         // atomics, so another process's writes do no harm. Its pages were allocated beforehand,
         // and the file is private to our user, who does not shorten it.
         unsafe { std::slice::from_raw_parts(self.mapping.as_ptr().cast(), len) }
+    }
+
+    #[inline]
+    pub(super) fn page_flags(&self) -> PageFlags<'_> {
+        let start = HEADER_LEN + self.layout.len;
+        let first = self.mapping.as_ptr().wrapping_add(start).cast::<AtomicU8>();
+        // SAFETY: as for the words, which end where these bytes begin.
+        PageFlags(unsafe { std::slice::from_raw_parts(first, self.mapping.len() - start) })
     }
 
     /// Replaces the records by those of `file`. The workers must be paused, or not yet started.
