@@ -30,6 +30,9 @@ pub enum Up {
     Hello {
         version: u32,
         relay: RelayInfo,
+        /// The last [`Request::ServeUntil`], which may have come from an earlier sidecar.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        serves_until_ms: Option<u64>,
     },
     Reply {
         id: u64,

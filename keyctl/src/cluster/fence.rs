@@ -169,6 +169,19 @@ impl Fence {
         self.state().sure_until > monotonic()
     }
 
+    /// Whether the lease is known only from the `membership` file, and the relay has fallen silent
+    /// since. Nodes that the file does not list may then have taken the calls.
+    pub(super) fn has_lapsed_unseen(&self) -> bool {
+        let state = self.state();
+        let inherited = state
+            .relay
+            .as_ref()
+            .and_then(|relay| relay.first_deadline());
+        state.lease.is_some_and(|lease| lease.is_recalled)
+            && state.sure_until.is_zero()
+            && inherited.is_none_or(|deadline| deadline <= monotonic())
+    }
+
     /// Gives a relay its deadline, before it gets any call.
     pub fn attach(&self, relay: &Arc<Connection>) {
         let load = relay.request(Request::Load);

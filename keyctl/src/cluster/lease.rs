@@ -22,6 +22,8 @@ pub struct Lease {
     pub length: Duration,
     pub joined: Instant,
     pub renewed: Instant,
+    /// It is from the `membership` file, and etcd has not confirmed it since.
+    pub is_recalled: bool,
 }
 
 /// The task that gets the node a lease, and renews it.
@@ -155,6 +157,7 @@ impl Lease {
             length: Duration::from_secs(seconds),
             joined: Instant::now(),
             renewed: Instant::now(),
+            is_recalled: false,
         }
     }
 }

@@ -95,6 +95,7 @@ impl Membership {
         if let Some(saved) = &self.lease {
             let mut lease = Lease::new(saved.id, saved.revision, saved.seconds);
             lease.serves_from = 0;
+            lease.is_recalled = true;
             // Its next renewal is overdue.
             lease.renewed = lease
                 .joined

@@ -111,7 +111,8 @@ async fn ask_to_go_on(node: &Node, length: Duration) {
     }
 }
 
-/// The least that any other node allows, or `None` if one that has a lease does not answer.
+/// The least that any other node allows. `None` if one that has a lease does not answer, or if
+/// none answers a node that cannot tell who has joined.
 async fn poll_others(node: &Node, query: &QuorumQuery, limit: Duration) -> Option<QuorumReply> {
     let roster = node.roster.borrow().clone();
     let others: Vec<_> = roster
@@ -122,12 +123,17 @@ async fn poll_others(node: &Node, query: &QuorumQuery, limit: Duration) -> Optio
         .iter()
         .map(|(name, _)| timeout(limit, node.peers.ask(name, routes::QUORUM, query)))
         .collect();
+    let answers = join_all(asked).await;
+    let has_witness = answers.iter().any(|answer| matches!(answer, Ok(Ok(_))));
+    if !has_witness && node.fence.has_lapsed_unseen() {
+        return None;
+    }
     let mut least = Some(if query.extend {
         QuorumReply::GoOnExtended
     } else {
         QuorumReply::GoOn
     });
-    for (answer, (_, member)) in join_all(asked).await.into_iter().zip(others) {
+    for (answer, (_, member)) in answers.into_iter().zip(others) {
         least = least.min(match answer {
             Ok(Ok(QuorumReply::Stop)) => return Some(QuorumReply::Stop),
             Ok(Ok(reply)) => Some(reply),

@@ -83,6 +83,7 @@ struct ConnectionState {
     /// The keys that need indexes whether or not the store can be written, with how many.
     nearly_out: HashMap<KeyTag, u32>,
     troubles: RelayTroubles,
+    first_deadline: Option<Duration>,
     closed: Option<String>,
     hung_up: bool,
 }
@@ -126,6 +127,11 @@ impl Connection {
     /// Known once the relay has said hello.
     pub fn info(&self) -> Option<&RelayInfo> {
         self.info.get()
+    }
+
+    /// Until when the relay could serve as this connection began, by the host's monotonic clock.
+    pub fn first_deadline(&self) -> Option<Duration> {
+        self.state().first_deadline
     }
 
     /// How long `call`, or each call for `None`, has gone without a packet. A call that has had
@@ -230,13 +236,18 @@ impl Connection {
 
     async fn read(&self, reader: OwnedReadHalf) -> anyhow::Result<()> {
         let mut reader = BufReader::with_capacity(64 << 10, reader);
-        let Up::Hello { version, relay } = mcx_link::decode(&read_frame(&mut reader).await?)?
+        let Up::Hello {
+            version,
+            relay,
+            serves_until_ms,
+        } = mcx_link::decode(&read_frame(&mut reader).await?)?
         else {
             bail!("it did not say hello");
         };
         let ours = mcx_link::VERSION;
         ensure!(version == ours, "its link version is {version}, not {ours}");
         ensure!(!relay.advertised.is_empty(), "it advertises no address");
+        self.state().first_deadline = serves_until_ms.map(Duration::from_millis);
         self.info.get_or_init(|| relay);
         (self.wake_engine)();
         loop {

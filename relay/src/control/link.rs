@@ -58,7 +58,7 @@ pub(super) fn is_trusted(stream: &UnixStream, also: Option<u32>) -> bool {
 }
 
 impl Connection {
-    pub fn start(stream: UnixStream, relay: RelayInfo) -> Self {
+    pub fn start(stream: UnixStream, relay: RelayInfo, serves_until_ms: Option<u64>) -> Self {
         let (read, write) = stream.into_split();
         let (incoming, requests) = mpsc::channel(READ_AHEAD);
         let (outgoing, to_write) = mpsc::channel(OUTGOING);
@@ -82,6 +82,7 @@ impl Connection {
         connection.send(Up::Hello {
             version: VERSION,
             relay,
+            serves_until_ms,
         });
         connection
     }

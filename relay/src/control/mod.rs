@@ -184,7 +184,8 @@ impl Relay {
                     self.sidecar.reply(incoming.id, reply);
                 },
                 Ok((stream, _)) = link.accept() => {
-                    if self.sidecar.accept(stream, &self.health.refused_links) {
+                    let deadline = self.workers.serve_until_ms();
+                    if self.sidecar.accept(stream, deadline, &self.health.refused_links) {
                         self.reconciliation.require();
                     }
                 }

@@ -56,13 +56,22 @@ impl Sidecar {
     }
 
     /// Returns whether the peer was admitted. If it was not, that is counted in `refused`.
-    pub fn accept(&mut self, stream: UnixStream, refused: &Counter) -> bool {
+    pub fn accept(
+        &mut self,
+        stream: UnixStream,
+        serves_until_ms: Option<u64>,
+        refused: &Counter,
+    ) -> bool {
         let cause = if !is_trusted(&stream, self.peer_uid) {
             "its user is not root, the relay's own, or link.peer_uid"
         } else if self.connection.is_some() {
             "another sidecar is connected, and the two would undo each other's calls"
         } else {
-            self.connection = Some(Connection::start(stream, self.info.clone()));
+            self.connection = Some(Connection::start(
+                stream,
+                self.info.clone(),
+                serves_until_ms,
+            ));
             self.reported = RelayTroubles::default();
             return true;
         };

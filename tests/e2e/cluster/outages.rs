@@ -107,6 +107,50 @@ fn a_sidecar_that_starts_without_etcd_is_fenced_before_its_calls_move() {
 }
 
 #[test]
+#[ignore = "needs root, iproute2, nftables and etcd; run by scripts/outside-checks"]
+fn a_lone_node_goes_on_without_etcd_only_if_it_was_never_silent() {
+    let mut cluster = Cluster::new();
+    cluster.nodes[A].start();
+    let desk = &mut cluster.desk;
+    let node_c = std::mem::replace(&mut desk.api, cluster.nodes[A].api.clone());
+    let [mut engine, mut ladder] = desk.radios(&desk.group_key(FIRE));
+    let fields = json!({ "floor_control": "none" });
+    desk.call("lone", fields, [&mut engine, &mut ladder]);
+    desk.api = node_c;
+    let is_heard = |engine: &mut Radio| {
+        engine.say(b"is anybody there");
+        sleep(Duration::from_millis(200));
+        !ladder.rtp.drain().is_empty()
+    };
+
+    cut(cluster.host(A), SERVERS);
+    wait_until("the outage to be a long one", || {
+        has_trouble(&cluster.nodes[A], "quorum_lost") == Some(true)
+    });
+    cluster.respawn_sidecar(A);
+    // Beyond the longest time that the old sidecar can have given the relay.
+    sleep(leases(1) + Duration::from_secs(9));
+    assert!(is_heard(&mut engine));
+
+    // Node c joins while a's sidecar is away, so a never learns of it.
+    cluster.nodes[A].kill_keyctl();
+    wait_until("silence", || !is_heard(&mut engine));
+    cluster.nodes[C].keyctl_settings["cluster"]["return_wait_s"] = 1.into();
+    cluster.nodes[C].start();
+    wait_until("the call to move", || cluster.node_of("lone") == C);
+    cluster.respawn_sidecar(A);
+    wait_until("the sidecar", || {
+        has_trouble(&cluster.nodes[A], "quorum_lost") == Some(true)
+    });
+    sleep(leases(1));
+    assert!(!is_heard(&mut engine), "two nodes serve the call");
+
+    let path = "/v1/calls/lone";
+    engine.call = Some(Call::new(path, &cluster.desk.get(path)));
+    wait_until("speech through node c", || is_heard(&mut engine));
+}
+
+#[test]
 #[ignore = "needs root, iproute2 and etcd; run by scripts/outside-checks"]
 fn calls_return_to_their_own_nodes_after_a_power_cut() {
     let mut cluster = Cluster::running();

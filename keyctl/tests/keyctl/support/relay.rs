@@ -128,6 +128,7 @@ fn serve(mut stream: UnixStream, held: &Mutex<Held>) -> Option<()> {
             Down::Hello { version } => Up::Hello {
                 version,
                 relay: held.info(),
+                serves_until_ms: None,
             },
             Down::Request { id, request } => Up::Reply {
                 id,
