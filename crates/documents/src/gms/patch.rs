@@ -35,6 +35,8 @@ enum Edit {
     SetMember(String, MemberSetting),
     RemoveMember(String),
     LeaveTemporaryGroup(String),
+    /// An `anyExt` goes: that of this member, or else the group's.
+    DropExtensions(Option<String>),
 }
 
 impl Patch {
@@ -56,8 +58,11 @@ impl Patch {
         respell(&mut patch.group, vec![&group.uri]);
         for edit in &mut patch.edits {
             match edit {
-                Edit::Set(_) => {}
-                Edit::PutMember(uri, _) | Edit::SetMember(uri, _) | Edit::RemoveMember(uri) => {
+                Edit::Set(_) | Edit::DropExtensions(None) => {}
+                Edit::PutMember(uri, _)
+                | Edit::SetMember(uri, _)
+                | Edit::RemoveMember(uri)
+                | Edit::DropExtensions(Some(uri)) => {
                     respell(uri, group.members.keys().collect());
                 }
                 Edit::LeaveTemporaryGroup(uri) => {
@@ -121,6 +126,20 @@ impl Edit {
             Self::LeaveTemporaryGroup(uri) => group
                 .regroups
                 .retain(|regroup| regroup.temporary_group != *uri),
+            Self::DropExtensions(member) => {
+                // Where a flag stood is not kept. One that stayed by mistake would mean silence.
+                let is_silenced = match member {
+                    Some(uri) => group.members.get(uri).is_some_and(|it| it.receive_only),
+                    None => group.disabled,
+                };
+                if is_silenced {
+                    return Err(
+                        "takes away an <anyExt> that may have held rights; replace the \
+                                element around it as a whole"
+                            .into(),
+                    );
+                }
+            }
         }
         Ok(())
     }
@@ -159,14 +178,6 @@ impl Edits {
             .collect();
         let parents = parents.as_slice();
         match (operation.action, operation.path.last()) {
-            (Action::Replace | Action::Remove, Some(step))
-                if step.is(EXTENSIONS) && parents.first().is_none_or(is_structure) =>
-            {
-                return Err(cannot_apply(
-                    source,
-                    "it may have held rights; replace the element around it as a whole",
-                ));
-            }
             (Action::SetText, Some(step)) if is_structure(step) => {
                 return Err(cannot_apply(source, "the element has no text of its own"));
             }
@@ -232,6 +243,10 @@ fn removal(source: Element, parents: &[Step], step: &Step) -> Result<Option<Edit
     match (parents, step.attribute(TEMPORARY_GROUP)) {
         ([], Some(group)) if step.is("on-network-regrouped") => {
             Ok(Some(Edit::LeaveTemporaryGroup(clear_uri(source, group)?)))
+        }
+        ([], _) if step.is(EXTENSIONS) => Ok(Some(Edit::DropExtensions(None))),
+        ([list, entry], _) if list.is("list") && entry.is("entry") && step.is(EXTENSIONS) => {
+            Ok(Some(Edit::DropExtensions(Some(member_uri(source, entry)?))))
         }
         ([list], _) if list.is("list") && step.is("entry") => {
             Ok(Some(Edit::RemoveMember(member_uri(source, step)?)))

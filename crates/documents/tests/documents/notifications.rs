@@ -113,16 +113,19 @@ fn rights_inside_extensions_are_patched() {
     assert!(patched.disabled && patched.members["sip:engine-7@example.org"].receive_only);
 
     let operation = "<remove sel='*/*/anyExt/on-network-disabled'/>";
-    let enabled = apply(&patch(operation), &version("1", patched)).unwrap();
+    let enabled = apply(&patch(operation), &version("1", patched.clone())).unwrap();
     assert!(!enabled.disabled);
 
-    let [Item::Refused(error)] = &read(&patch("<remove sel='*/*/anyExt'/>"))[..] else {
-        panic!("what the element held is not known");
-    };
-    assert!(
-        error.to_string().contains("may have held rights"),
-        "{error}"
-    );
+    for parent in ["*/*", entry] {
+        let removal = patch(&format!("<remove sel='{parent}/anyExt'/>"));
+        let error = apply(&removal, &version("1", patched.clone())).unwrap_err();
+        assert!(
+            error.to_string().contains("may have held rights"),
+            "{error}"
+        );
+        let unchanged = apply(&removal, &version("1", group())).unwrap();
+        assert_eq!(unchanged.members, group().members);
+    }
 }
 
 #[test]
