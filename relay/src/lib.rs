@@ -12,4 +12,4 @@ mod worker;
 
 pub use control::{Start, run};
 pub use settings::Settings;
-pub use survey::{BackendTrial, HostRequirements, NetworkRequirements};
+pub use survey::{BackendTrial, HostRequirements, NetworkRequirements, XdpTrial};

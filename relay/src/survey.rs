@@ -4,13 +4,15 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::os::fd::AsFd;
+use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 
 use rustix::event::{EventfdFlags, eventfd};
+use rustix::net::netdevice;
 
 use crate::Settings;
-use crate::io::is_local;
-use crate::settings::{Io, section_of};
+use crate::io::{Steering, is_local};
+use crate::settings::{Io, Xdp, section_of};
 
 /// What a relay's settings ask of the host.
 #[non_exhaustive]
@@ -23,6 +25,17 @@ pub struct HostRequirements {
     pub link_socket: PathBuf,
     pub metrics: SocketAddr,
     pub backend: io::Result<BackendTrial>,
+    /// With `[media.xdp]`.
+    pub xdp: Option<XdpTrial>,
+}
+
+/// What can be learnt of AF_XDP without taking a queue from a running relay.
+#[non_exhaustive]
+pub struct XdpTrial {
+    pub interface: String,
+    pub has_interface: bool,
+    /// The outcome of loading the XDP program, if the relay is to receive by it.
+    pub program: Option<io::Result<()>>,
 }
 
 /// What one `[media.networks.NAME]` asks of the host.
@@ -68,7 +81,18 @@ impl HostRequirements {
             link_socket: settings.link.socket.clone(),
             metrics: settings.metrics.listen,
             backend: try_backend(media.io),
+            xdp: media.xdp.as_ref().map(|xdp| try_xdp(xdp, media.workers.0)),
         }
+    }
+}
+
+fn try_xdp(settings: &Xdp, workers: usize) -> XdpTrial {
+    let index = |socket| netdevice::name_to_index(socket, &settings.interface).ok();
+    let load = || Steering::load(Some(settings), workers).map(drop);
+    XdpTrial {
+        interface: settings.interface.clone(),
+        has_interface: UnixDatagram::unbound().ok().and_then(index).is_some(),
+        program: settings.receive.then(load),
     }
 }
 

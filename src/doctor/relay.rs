@@ -28,6 +28,7 @@ pub fn check(file: &Path, report: &mut Report) -> Option<PathBuf> {
     networks(&survey, report);
     ports(&survey, report);
     backend(&survey, report);
+    xdp(&survey, report);
     workers(&survey, report);
     descriptors(&survey, report);
     buffers(report);
@@ -115,6 +116,34 @@ fn backend(survey: &HostRequirements, report: &mut Report) {
             report.warn("io", found, advice);
         }
         Err(error) => report.fail("io", error, advice),
+    }
+}
+
+fn xdp(survey: &HostRequirements, report: &mut Report) {
+    let Some(trial) = &survey.xdp else {
+        return;
+    };
+    let interface = &trial.interface;
+    if !trial.has_interface {
+        let found = format_args!("there is no interface {interface:?}");
+        return report.fail(
+            "xdp",
+            found,
+            "set media.xdp.interface to a name from `ip link`",
+        );
+    }
+    match &trial.program {
+        None => report.ok("xdp", format_args!("{interface:?} is there")),
+        Some(Ok(())) => report.ok(
+            "xdp",
+            format_args!("{interface:?} is there, and the program loads"),
+        ),
+        // The relay's unit may have capabilities that this process lacks.
+        Some(Err(error)) => report.warn(
+            "xdp",
+            error,
+            "receiving needs Linux 6.1, CAP_BPF and CAP_NET_ADMIN; run this as root to be sure",
+        ),
     }
 }
 

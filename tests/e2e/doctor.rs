@@ -1,4 +1,4 @@
-//! `mcx doctor` fails whenever the sidecar would.
+//! `mcx doctor` fails whenever the sidecar or the relay would.
 
 use std::fs;
 use std::net::TcpListener;
@@ -124,4 +124,22 @@ fn root_is_told_of_a_file_that_the_sidecars_user_cannot_read() {
     let (code, report) = doctor(&site);
     assert_eq!(code, Some(1));
     assert_mentions(&report, &["api.token: Permission denied"]);
+}
+
+#[test]
+#[ignore = "needs root; run by scripts/outside-checks"]
+fn the_interface_and_the_program_for_af_xdp_are_checked() {
+    let mut site = Site::new(Backend::Auto);
+    for (interface, code, words) in [
+        ("lo", 0, "the program loads"),
+        ("absent0", 1, "no interface \"absent0\""),
+    ] {
+        site.relay_settings["media"]["xdp"] = json!({ "interface": interface, "receive": true });
+        drop(site.relay_command());
+        let mut command = mcx();
+        command.args(["doctor", "--relay"]);
+        command.arg(site.path("relay.toml"));
+        let (status, report) = finish(command);
+        assert!(status == Some(code) && report.contains(words), "{report}");
+    }
 }

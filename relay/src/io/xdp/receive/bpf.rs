@@ -28,6 +28,7 @@ const NO_PREALLOCATION: u32 = 1;
 const MAPPABLE: u32 = 1 << 10;
 const PROGRAM_TYPE_XDP: u32 = 6;
 const ATTACH_TYPE_XDP: u32 = 37;
+const LOAD_ATTEMPTS: usize = 8;
 
 /// # Safety
 ///
@@ -157,6 +158,7 @@ impl<T> AsFd for SharedArray<T> {
 /// An XDP program that the kernel has verified.
 pub(super) struct Program(OwnedFd);
 
+#[derive(Clone, Copy)]
 #[repr(C)]
 struct LoadArguments {
     kind: u32,
@@ -188,7 +190,13 @@ impl Program {
             name: *b"mcx_relay\0\0\0\0\0\0\0",
         };
         // SAFETY: the three addresses are valid for the stated lengths during the call.
-        let loaded = unsafe { create(Command::LoadProgram, arguments) };
+        let load = || unsafe { create(Command::LoadProgram, arguments) };
+        // The verifier gives up whenever the thread has a signal or other work of the kernel's waiting.
+        let is_interrupted = |error: &io::Error| error.kind() == io::ErrorKind::WouldBlock;
+        let loaded = (1..LOAD_ATTEMPTS).fold(load(), |last, _| match last {
+            Err(error) if is_interrupted(&error) => load(),
+            settled => settled,
+        });
         loaded.map(Self).map_err(|error| {
             let log = String::from_utf8_lossy(&log);
             // The very last line has only statistics.
