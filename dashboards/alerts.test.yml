@@ -428,3 +428,31 @@ tests:
             exp_annotations:
               summary: The call records cannot be written.
               runbook: docs/monitoring.md#mcxrecordsfailing
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcx_recorder_calls_unjoined{instance="a"}', values: 1x30 }
+      - { series: 'mcx_recorder_calls_unjoined{instance="b"}', values: 0x30 }
+    alert_rule_test:
+      - { alertname: McxCallsNotRecorded, eval_time: 0m }
+      - alertname: McxCallsNotRecorded
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { instance: "a", severity: "warning" }
+            exp_annotations:
+              summary: The recorder is missing calls.
+              runbook: docs/monitoring.md#mcxcallsnotrecorded
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcx_recorder_write_failures_total{instance="a"}', values: 0+1x30 }
+      - { series: 'mcx_recorder_write_failures_total{instance="b"}', values: 0x30 }
+    alert_rule_test:
+      - { alertname: McxRecordingsFailing, eval_time: 0m }
+      - alertname: McxRecordingsFailing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { instance: "a", severity: "warning" }
+            exp_annotations:
+              summary: The recorder cannot store speech.
+              runbook: docs/monitoring.md#mcxrecordingsfailing

@@ -3,7 +3,7 @@ groups:
   - name: mcx
     rules:
       - alert: McxDown
-        expr: up{job=~"mcx-relay|mcx-keyctl"} == 0
+        expr: up{job=~"mcx-relay|mcx-keyctl|mcx-recorder"} == 0
         for: 1m
         labels: { severity: critical }
         annotations:
@@ -231,3 +231,19 @@ groups:
         annotations:
           summary: The call records cannot be written.
           runbook: docs/monitoring.md#mcxrecordsfailing
+
+      - alert: McxCallsNotRecorded
+        expr: mcx_recorder_sidecars == 0 or mcx_recorder_calls_unjoined > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: The recorder is missing calls.
+          runbook: docs/monitoring.md#mcxcallsnotrecorded
+
+      - alert: McxRecordingsFailing
+        expr: increase(mcx_recorder_write_failures_total[5m]) > 0 or increase(mcx_recorder_packets_dropped_total[5m]) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The recorder cannot store speech.
+          runbook: docs/monitoring.md#mcxrecordingsfailing

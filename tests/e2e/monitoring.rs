@@ -50,8 +50,10 @@ fn boards_rules_and_manual_name_the_series_that_exist_from_the_start() {
         "either not exported or not in docs/monitoring.md"
     );
     let boards = BOARDS.map(read).concat();
+    let recorder = read("docs/recorder.md");
+    let known = &exported | &names_in(&recorder);
     for text in [&rules, &boards] {
-        assert_eq!(names_in(text).difference(&exported).next(), None);
+        assert_eq!(names_in(text).difference(&known).next(), None);
     }
     let needs_panel = |name: &&str| {
         ["mcx_store", "mcx_cluster", "mcx_trouble"]
