@@ -224,7 +224,7 @@ fn run() -> Result<()> {
     interrupt::catch();
     let mut contenders = or_all(args.contenders);
     if args.network.earlier.is_none() {
-        contenders.retain(|&contender| contender != Contender::Earlier);
+        contenders.retain(|&contender| !contender.is_earlier());
     }
     if args.network.sockets {
         // A socket on veth leaves its checksum undone, and the XDP program passes such frames on.

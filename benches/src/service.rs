@@ -19,6 +19,8 @@ const SPEECH: f64 = 50.0;
 const SCALE_RATE: f64 = 90_000.0;
 pub const CHANGES_PER_SECOND: f64 = 1000.0;
 const JOINS_TIMED: usize = 200;
+/// How often the relay saves its marks.
+const SAVING_PERIOD: Duration = Duration::from_secs(5);
 
 type Figures = Vec<(Figure, f64)>;
 type Measurement = fn(&mut Running, Case, Duration) -> Result<Figures>;
@@ -68,6 +70,15 @@ fn in_turn(bench: &mut Bench, cases: &[Case], measurement: Measurement) -> Resul
             break;
         }
     }
+    for (&case, running) in cases.iter().zip(&mut started) {
+        if let (Case::TenThousandCalls, Some(running)) = (case, running) {
+            bench.attempt(case, contender, |bench| {
+                let figures = [(Figure::IdleCpuShare, idle(running)?)];
+                bench.results.record(case, contender, &figures);
+                Ok(())
+            })?;
+        }
+    }
     Ok(())
 }
 
@@ -97,15 +108,20 @@ fn fairness(running: &mut Running, case: Case, duration: Duration) -> Result<Fig
 fn scale(running: &mut Running, _: Case, duration: Duration) -> Result<Figures> {
     let trial = running.trial(SCALE_RATE, duration)?;
     let relay = running.process();
-    let (before, began) = (relay.cpu_time()?, Instant::now());
-    interrupt::sleep(duration)?;
-    let idle = (relay.cpu_time()? - before).div_duration_f64(began.elapsed());
     Ok(vec![
         (Figure::CpuNsPerPacket, trial.cpu_ns_per_packet),
         (Figure::Lost, trial.report.lost as f64),
-        (Figure::IdleCpuShare, idle),
         (Figure::PeakMemoryBytes, relay.peak_memory()? as f64),
     ])
+}
+
+/// The relay saves the marks of its last packets within two periods, and is idle only then.
+fn idle(running: &mut Running) -> Result<f64> {
+    let relay = running.process();
+    interrupt::sleep(2 * SAVING_PERIOD)?;
+    let (before, began) = (relay.cpu_time()?, Instant::now());
+    interrupt::sleep(SAVING_PERIOD)?;
+    Ok((relay.cpu_time()? - before).div_duration_f64(began.elapsed()))
 }
 
 fn churn(running: &mut Running, case: Case, duration: Duration) -> Result<Figures> {

@@ -114,7 +114,11 @@ impl Stage {
         }
         stage.habits = Habits {
             // Only at 1:1 does the generator send as many packets as the relay.
-            replay: case == Case::OneToOne,
+            replay: matches!(
+                case,
+                Case::OneToOne | Case::OneToOneSockets | Case::NullVideo
+            ),
+            hear_by_sockets: stage.network.sockets,
             // No card checks them for a relay that receives by AF_XDP.
             udp_checksums: contender == Contender::XdpBoth,
             speak_on_grant: case == Case::FirstFrame,
@@ -127,7 +131,7 @@ impl Stage {
     pub fn generator(&self) -> Result<Generator> {
         let network = &self.network;
         let cable = &network.cable;
-        let mut generator = if network.sockets {
+        let mut generator = if network.sockets && !self.habits.replay {
             Generator::new(cable.client_ip.into())
         } else {
             let segment = Segment {

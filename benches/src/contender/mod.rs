@@ -41,6 +41,8 @@ pub enum Contender {
     XdpBoth,
     /// The mcx that --earlier names, on io_uring
     Earlier,
+    /// The same, sending to the null card by AF_XDP
+    EarlierXdp,
     /// rtpengine in user space, with one thread
     Rtpengine,
     /// io_uring without cryptography or checks
@@ -58,10 +60,16 @@ impl Contender {
         matches!(self, Self::Xdp | Self::XdpBoth)
     }
 
+    pub fn is_earlier(self) -> bool {
+        matches!(self, Self::Earlier | Self::EarlierXdp)
+    }
+
     /// Whether it has figures of its own in `case`.
     pub fn runs(self, case: Case) -> bool {
-        use Contender::{Bare, BareXdp, Rtpengine, Uring, Xdp, XdpBoth};
+        use Contender::{Bare, BareXdp, Earlier, EarlierXdp, Rtpengine, Uring, Xdp, XdpBoth};
         match case {
+            _ if self == EarlierXdp => case.place_on_null_card().is_some(),
+            Case::NullThousand | Case::NullOwnKeys if self == Earlier => true,
             Case::OneToOne => self != BareXdp,
             Case::OneToOneSockets => matches!(self, Uring | Rtpengine | Bare),
             Case::HundredSockets => matches!(self, Uring | Xdp | Rtpengine | Bare),

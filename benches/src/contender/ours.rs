@@ -52,9 +52,13 @@ pub(super) fn deploy(stage: &Stage, contender: Contender, case: Case) -> Result<
         "metrics.listen = '{ip}:{metrics_port}'\n\
          [media]\nlisten = ['{ip}']\nports = '10000-59999'\nio = '{io}'\nworkers = {workers}\n"
     );
-    if contender.is_ours_on_xdp() {
+    if contender.is_ours_on_xdp() || contender == Contender::EarlierXdp {
         // Cases that run side by side have a queue each.
         let (interface, queue) = match case.place_on_null_card() {
+            // The queue in between is the bare sender's.
+            Some(place) if contender.is_earlier() => {
+                (&network.null_card, Case::NULL_CARD.len() + 1 + place)
+            }
             Some(place) => (&network.null_card, place),
             None => (&network.cable.interface, (case != case.for_peers()).into()),
         };
@@ -64,7 +68,9 @@ pub(super) fn deploy(stage: &Stage, contender: Contender, case: Case) -> Result<
         settings += "receive = true\n";
     }
     let program = match contender {
-        Contender::Earlier => network.earlier.as_ref().context("it needs --earlier")?,
+        Contender::Earlier | Contender::EarlierXdp => {
+            network.earlier.as_ref().context("it needs --earlier")?
+        }
         _ => &network.mcx,
     };
     let mut deployment = Deployment::start(&Launch {

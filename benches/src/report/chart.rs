@@ -106,6 +106,7 @@ fn look(contender: Contender) -> (&'static str, &'static str) {
         Contender::XdpBoth => ("mcx, AF_XDP both ways", "#0b2f57"),
         Contender::BareXdp => ("bare AF_XDP", "#7d858e"),
         Contender::Earlier => ("earlier mcx", "#7a6fb0"),
+        Contender::EarlierXdp => ("earlier mcx, AF_XDP", "#554a8c"),
         Contender::Rtpengine => ("rtpengine", "#e69f00"),
         Contender::Bare => ("bare io_uring", "#aab1b9"),
     }

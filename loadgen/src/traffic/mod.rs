@@ -78,6 +78,8 @@ pub struct Habits {
     pub udp_checksums: bool,
     /// A talker sends its first frame as soon as it has the floor, and not in its next slot.
     pub speak_on_grant: bool,
+    /// Speech is sent as frames, but heard through a UDP socket for each seat.
+    pub hear_by_sockets: bool,
     /// The listeners are out of the generator's reach, so it only sends.
     pub deaf: bool,
 }
@@ -86,7 +88,7 @@ pub struct Habits {
 pub struct Generator {
     pub habits: Habits,
     ip: IpAddr,
-    /// Speech goes through this if it is there, and `media` stays empty.
+    /// Speech is sent through this if it is there. `media` stays empty if it is heard there too.
     wire: Option<Wire>,
     media: Vec<Socket>,
     floor: Vec<Socket>,
@@ -132,10 +134,21 @@ impl Generator {
 
     /// The addresses at which the first `count` seats send and hear speech.
     pub fn seats(&mut self, count: usize) -> Result<Vec<SocketAddr>> {
-        match &self.wire {
-            Some(wire) => (0..count).map(|n| Ok(wire.seat(n)?.into())).collect(),
-            None => open(&mut self.media, self.ip, count),
+        if !self.hears_frames() {
+            return open(&mut self.media, self.ip, count);
         }
+        (0..count).map(|seat| self.address_of(seat)).collect()
+    }
+
+    fn address_of(&self, seat: usize) -> Result<SocketAddr> {
+        match &self.wire {
+            Some(wire) if self.hears_frames() => Ok(wire.seat(seat)?.into()),
+            _ => Ok(self.media[seat].address),
+        }
+    }
+
+    fn hears_frames(&self) -> bool {
+        self.wire.is_some() && !self.habits.hear_by_sockets
     }
 
     pub(crate) fn floor_seats(&mut self, count: usize) -> Result<Vec<SocketAddr>> {
@@ -189,11 +202,12 @@ impl Generator {
             "the payload must be 20 to 1,400 bytes"
         );
         ensure!(
-            self.wire.is_none() || self.habits.deaf || load.payload <= Wire::MAX_PAYLOAD,
+            !self.hears_frames() || self.habits.deaf || load.payload <= Wire::MAX_PAYLOAD,
             "in frames, the payload must be at most {} bytes",
             Wire::MAX_PAYLOAD
         );
-        self.wire.iter_mut().try_for_each(|w| w.listen(true))?;
+        let listens = self.hears_frames();
+        self.wire.iter_mut().try_for_each(|w| w.listen(listens))?;
         let report = run::Run::new(self, load).and_then(|run| run.complete(progress));
         self.wire.iter_mut().try_for_each(|w| w.listen(false))?;
         report

@@ -9,8 +9,10 @@ use std::ops::Range;
 
 use super::socket::Datagram;
 
-/// A run with more packets than this, sent and heard, is made live. They would take about 0.5 GB.
-pub const MAX_PACKETS: f64 = 4e6;
+/// A run whose packets, sent and heard, would take more memory than this is made live.
+pub const MAX_BYTES: f64 = 6e8;
+/// About what is kept of each packet besides its payload.
+pub const BYTES_PER_PACKET: usize = 110;
 
 /// The frames that a run will send, and the datagrams that it has heard.
 #[derive(Default)]

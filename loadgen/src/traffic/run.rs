@@ -86,9 +86,9 @@ impl<'a> Run<'a> {
         let call_of_floor = floors
             .filter_map(|(number, call)| Some((call.floor.as_ref()?.relay, number)))
             .collect();
-        let intervals = match generator.wire {
-            Some(_) => vec![WIRE_POLL],
-            None => reading_intervals(generator, load.rate),
+        let intervals = match generator.hears_frames() {
+            true => vec![WIRE_POLL],
+            false => reading_intervals(generator, load.rate),
         };
 
         let start = generator.clock.now() + 5 * MILLISECOND;
@@ -168,7 +168,11 @@ impl<'a> Run<'a> {
     fn prepare(&mut self) -> Result<()> {
         let began = self.now();
         let habits = self.generator.habits;
-        let listeners = self.generator.listeners() as f64;
+        let listeners = if habits.deaf {
+            0.0
+        } else {
+            self.generator.listeners() as f64
+        };
         let Some(wire) = &mut self.generator.wire else {
             return Ok(());
         };
@@ -178,7 +182,8 @@ impl<'a> Run<'a> {
         wire.hurry();
         let rounds = self.load.rate * self.load.duration.as_secs_f64();
         let packets = rounds * (self.generator.calls.len() as f64 + listeners);
-        if habits.replay && packets <= replay::MAX_PACKETS {
+        let bytes = packets * (self.load.payload + replay::BYTES_PER_PACKET) as f64;
+        if habits.replay && bytes <= replay::MAX_BYTES {
             let mut replay = Replay::default();
             let heard = (rounds.ceil() * listeners) as usize;
             replay.reserve(heard, self.load.payload + PACKET_OVERHEAD);
@@ -321,9 +326,10 @@ impl<'a> Run<'a> {
     fn make_frame(&mut self, number: usize, seat: usize, due: u64) -> Result<usize> {
         let ssrc = self.generator.ssrc(number, seat);
         let checksum = self.generator.habits.udp_checksums;
+        let from = self.generator.address_of(seat)?;
         let wire = self.generator.wire.as_ref().expect("frames need a wire");
         let call = &mut self.generator.calls[number];
-        let frame = wire.frame(seat, call.relay, checksum, &mut self.frame, |buffer| {
+        let frame = wire.frame(from, call.relay, checksum, &mut self.frame, |buffer| {
             call.speak(seat, ssrc, due, self.load.payload, buffer)
         })?;
         Ok(frame.len())
@@ -383,9 +389,9 @@ impl<'a> Run<'a> {
             && due <= now
         {
             self.readings.pop();
-            let has_more = match self.generator.wire {
-                Some(_) => self.read_frames(now),
-                None => self.read_speech(seat, now).map(|()| false)?,
+            let has_more = match self.generator.hears_frames() {
+                true => self.read_frames(now),
+                false => self.read_speech(seat, now).map(|()| false)?,
             };
             let next = now + if has_more { 1 } else { interval };
             self.readings.push(Reverse((next, seat, interval)));
@@ -407,7 +413,10 @@ impl<'a> Run<'a> {
             apply_changes(generator);
             for datagram in datagrams {
                 self.last_heard = now;
-                hear::speech(generator, seat, datagram, self.times, &mut self.tally);
+                match &mut self.replay {
+                    Some(replay) => replay.store(seat, &datagram),
+                    None => hear::speech(generator, seat, datagram, self.times, &mut self.tally),
+                }
             }
             if count < BATCH {
                 break;
@@ -501,7 +510,9 @@ impl<'a> Run<'a> {
     }
 
     fn overflows(&mut self) -> Result<u64> {
-        if let Some(wire) = &mut self.generator.wire {
+        if self.generator.hears_frames()
+            && let Some(wire) = &mut self.generator.wire
+        {
             return Ok(wire.overflows()?);
         }
         let members = self.generator.media.iter().take(self.generator.first_guest);

@@ -94,22 +94,22 @@ impl Wire {
         Ok(SocketAddrV4::new(self.segment.ip, port))
     }
 
-    /// Makes a frame in `buffer` of what `write` puts there, as a datagram from `seat`.
+    /// Makes a frame in `buffer` of what `write` puts there, as a datagram of one of the clients.
     pub fn frame<'a>(
         &self,
-        seat: usize,
+        from: SocketAddr,
         to: SocketAddr,
         udp_checksum: bool,
         buffer: &'a mut [u8],
         write: impl FnOnce(&mut [u8]) -> usize,
     ) -> Result<&'a [u8]> {
-        let SocketAddr::V4(to) = to else {
+        let (SocketAddr::V4(from), SocketAddr::V4(to)) = (from, to) else {
             bail!("frames are made for IPv4 only, and the relay is at {to}");
         };
         let hop = Hop {
             from_mac: self.segment.mac,
             to_mac: self.segment.relay_mac,
-            from: self.seat(seat)?,
+            from,
             to,
         };
         let (headers, payload) = buffer.split_at_mut(Hop::HEADERS_LEN);
