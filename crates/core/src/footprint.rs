@@ -10,8 +10,8 @@
 use std::collections::VecDeque;
 
 use crate::CallHandle;
+use crate::cache::{LINE, prefetch_bytes};
 
-const LINE: usize = 64;
 const MAX_SPANS: usize = 31;
 const LINES_AT_ONCE: usize = 14;
 /// A footprint is taken anew after this many packets, since the talker or a key may have changed.
@@ -57,10 +57,8 @@ impl Span {
 
     #[inline]
     fn prefetch(self) {
-        for line in 0..self.lines() {
-            let address = std::ptr::without_provenance::<u8>(self.start() + line * LINE);
-            branches::prefetch_read_data::<_, 0>(address);
-        }
+        let start = std::ptr::without_provenance::<u8>(self.start());
+        prefetch_bytes(start, self.lines() * LINE);
     }
 }
 

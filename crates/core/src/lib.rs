@@ -24,6 +24,7 @@
 
 mod audio;
 mod buffer;
+mod cache;
 mod call;
 mod context;
 mod counters;
@@ -39,6 +40,7 @@ mod schedule;
 mod sockets;
 mod tunnel;
 
+pub use self::cache::prefetch_bytes;
 pub use self::call::{Arrival, CallState, SessionLoan};
 pub use self::context::{Events, Limits, Now, SharedState};
 pub use self::counters::{Counter, Counters, Histogram};

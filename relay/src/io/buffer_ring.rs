@@ -9,12 +9,12 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use io_uring::Submitter;
 use io_uring::types::BufRingEntry;
 use mcx_core::MAX_DATAGRAM;
+use mcx_core::prefetch_bytes;
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use super::RECEIVE_LEN;
 use super::address::RawAddress;
 use super::message::ARRIVAL_LEN;
-use super::prefetch::prefetch;
 
 /// It also holds `io_uring_recvmsg_out`, the address and the time of arrival. Not a power of two, or
 /// the starts of all buffers would compete for a few cache sets.
@@ -97,7 +97,7 @@ impl BufferRing {
     /// Starts to bring a filled buffer into the cache, shortly before it is read.
     #[inline]
     pub fn prefetch(&self, buffer: &Filled) {
-        prefetch(self.start_of(buffer.id), USUAL_LEN);
+        prefetch_bytes(self.start_of(buffer.id), USUAL_LEN);
     }
 
     /// The same for the buffers that the kernel will fill next. All are used in turn, so each has
@@ -111,7 +111,7 @@ impl BufferRing {
             let index = head.wrapping_add(ahead) & (self.count - 1);
             // SAFETY: the index is below `count`, and only we write the entries.
             let id = unsafe { (*entries.add(index.into())).bid() };
-            prefetch(self.start_of(id), USUAL_LEN);
+            prefetch_bytes(self.start_of(id), USUAL_LEN);
         }
         self.fetched = head.wrapping_add(wanted);
     }

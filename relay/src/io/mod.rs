@@ -17,7 +17,6 @@ mod mmsg;
 mod neighbours;
 mod netlink;
 mod outflow;
-mod prefetch;
 mod sink;
 mod socket;
 mod source;

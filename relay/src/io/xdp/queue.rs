@@ -8,6 +8,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use mcx_core::prefetch_bytes;
 use rustix::io::Errno;
 use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags, XdpOptionsFlags};
 use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
@@ -16,7 +17,6 @@ use super::frame::{FRAME_LEN, USUAL_FRAME_LEN};
 use super::pool::Pool;
 use super::receive::{Inlet, Steering};
 use super::ring::Ring;
-use crate::io::prefetch::prefetch;
 use crate::settings::ZeroCopy;
 
 /// Frames for sending, and the size of both rings.
@@ -122,7 +122,7 @@ impl Queue {
         };
         if let Some(&later) = self.free.iter().nth_back(FETCHED_AHEAD) {
             let start = later as usize + stagger(later as usize);
-            prefetch(self.pool.bytes_at(start, 0), USUAL_FRAME_LEN);
+            prefetch_bytes(self.pool.bytes_at(start, 0), USUAL_FRAME_LEN);
         }
         let buffer = buffer as usize;
         let skipped = if longest <= FRAME_LEN / 2 {

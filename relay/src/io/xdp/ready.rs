@@ -6,13 +6,12 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use mcx_core::{Destination, SocketId};
+use mcx_core::{Destination, SocketId, prefetch_bytes};
 
 use super::frame::{Payload, Template};
 use super::paths::{Flow, Lease, NextHop, Paths, Position};
 use super::queue::Queue;
 use crate::io::Endpoints;
-use crate::io::prefetch::prefetch;
 
 /// The headers of the leg this far on are fetched into the cache, since it is likely to follow.
 const FETCHED_AHEAD: usize = 6;
@@ -86,7 +85,7 @@ impl Origin {
     ) -> Result<&Ready, Position> {
         let leg = destination.leg_index();
         let later = self.by_leg.as_ptr().wrapping_add(leg + FETCHED_AHEAD);
-        prefetch(later, size_of::<Ready>());
+        prefetch_bytes(later, size_of::<Ready>());
         let is_current = |ready: &Ready| ready.to == destination.to && paths.honours(ready.lease);
         if !matches!(self.by_leg.get(leg), Some(Some(ready)) if is_current(ready)) {
             self.prepare(destination, paths, endpoints)?;

@@ -16,7 +16,7 @@ use crate::context::Context;
 use crate::fault::Fault;
 use crate::outbox::Timed;
 use crate::tunnel::InnerHeaders;
-use crate::{CallHandle, Channel, Outbox};
+use crate::{CallHandle, Channel, Outbox, prefetch_bytes};
 
 /// The listener this far on is fetched into the cache. Each batch's system call pushes them all out.
 const FETCHED_AHEAD: usize = 8;
@@ -325,7 +325,7 @@ impl Dispatch<'_> {
                     is_stored = true;
                 }
                 let later = std::ptr::from_ref(listener).wrapping_add(FETCHED_AHEAD);
-                branches::prefetch_read_data::<_, 0>(later);
+                prefetch_bytes(later, 1);
                 turn.outbox.add_destination(listener.destination);
                 listener.sent += 1;
                 turn.left -= 1;

@@ -8,11 +8,11 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use mcx_core::prefetch_bytes;
 use rustix::net::sockopt;
 use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags, SocketAddrXdpWithSharedUmem};
 
 use super::maps::Stamp;
-use crate::io::prefetch::prefetch;
 use crate::io::xdp::frame::USUAL_FRAME_LEN;
 use crate::io::xdp::pool::Pool;
 use crate::io::xdp::queue::open_socket;
@@ -129,7 +129,7 @@ impl Inlet {
     /// Starts to bring a frame that was taken from this inlet into the cache.
     #[inline]
     pub(super) fn prefetch(&self, frame: &Frame) {
-        prefetch(
+        prefetch_bytes(
             self.pool.bytes_at(frame.offset as usize, 0),
             USUAL_FRAME_LEN,
         );
@@ -179,7 +179,7 @@ impl Inlet {
     #[inline]
     fn prefetch_stamp(&self, ahead: u32) {
         if let Some(frame) = self.frame(ahead) {
-            prefetch(
+            prefetch_bytes(
                 self.pool.bytes_at(frame.offset as usize, 0),
                 size_of::<Stamp>(),
             );
