@@ -49,11 +49,15 @@ const PORT: Register = R8;
 const NEEDS_KERNEL: Register = R9;
 const CALL: Register = R9;
 
-// The stack: a `PortKey`, an `AddressKey`, the time, and an index into an array.
+// The stack: a `PortKey`, an `AddressKey`, the time, and two indexes into arrays.
+//
+// Without `CAP_PERFMON`, Linux 6.1 refuses a short store into eight bytes whose start has had one
+// before. So such eight bytes are filled from their end, and only once.
 const DESTINATION: i16 = -24;
 const SOURCE: i16 = -48;
 const NOW: i16 = -56;
-const INDEX: i16 = -64;
+const CALL_INDEX: i16 = -64;
+const LANE_INDEX: i16 = -72;
 
 /// Where the IP header starts.
 const IP: i16 = 14;
@@ -139,15 +143,15 @@ impl Writer<'_> {
         code.compute(NEEDS_KERNEL, And, on_wire(MORE_FRAGMENTS));
         code.compute(R1, And, on_wire(FRAGMENT_OFFSET));
         code.jump_if(R1, NotEqual, 0, *pass);
-        self.read_addresses(4, IP + 12..IP + 20);
-        self.read_udp(IP + 20);
+        self.read_addresses(IP + 12..IP + 20);
+        self.read_udp(4, IP + 20);
     }
 
     fn read_ipv6(&mut self) {
         const FRAGMENT_OFFSET: u16 = 0xfff8;
         let [whole, done] = [(); 2].map(|()| self.code.label());
         self.pass_if_shorter_than(IP + 40 + UDP_LEN);
-        self.read_addresses(6, IP + 8..IP + 40);
+        self.read_addresses(IP + 8..IP + 40);
         self.code.load(R1, U8, FRAME, IP + 6);
         self.code.jump_if(R1, Equal, libc::IPPROTO_UDP, whole);
         self.code
@@ -160,21 +164,20 @@ impl Writer<'_> {
         self.code.compute(R1, And, on_wire(FRAGMENT_OFFSET));
         self.code.jump_if(R1, NotEqual, 0, self.pass);
         self.code.set(NEEDS_KERNEL, 1);
-        self.read_udp(IP + 48);
+        self.read_udp(6, IP + 48);
         self.code.jump(done);
         self.code.place(whole);
-        self.read_udp(IP + 40);
+        self.read_udp(6, IP + 40);
         self.code.place(done);
     }
 
     /// Copies the source and the destination, which lie at `both`, and leaves their sum in `R4`.
-    fn read_addresses(&mut self, version: i32, both: Range<i16>) {
+    fn read_addresses(&mut self, both: Range<i16>) {
         let code = &mut self.code;
         let len = (both.end - both.start) / 2;
         code.set(R4, 0);
         for (key, start) in [(SOURCE, both.start), (DESTINATION, both.start + len)] {
-            code.store(U16, Stack, key + at!(AddressKey, version), version);
-            for offset in (0..len).step_by(4) {
+            for offset in (0..len).step_by(4).rev() {
                 code.load(R1, U32, FRAME, start + offset);
                 code.store(U32, Stack, key + offset, R1);
                 code.compute(R4, Add, R1);
@@ -182,15 +185,18 @@ impl Writer<'_> {
         }
     }
 
-    /// Copies the port, and looks for a checksum that the sender has left to a network card.
+    /// Completes both keys, and looks for a checksum that the sender has left to a network card.
     ///
     /// Such a datagram, from a container or a virtual machine on this host, holds only the sum of
     /// the pseudo-header. The kernel knows whether it never crossed a wire, and AF_XDP does not.
-    fn read_udp(&mut self, udp: i16) {
+    fn read_udp(&mut self, ip_version: i32, udp: i16) {
         let code = &mut self.code;
         let is_complete = code.label();
         code.load(R1, U16, FRAME, udp + 2);
         code.store(U16, Stack, DESTINATION + at!(PortKey, port), R1);
+        for key in [SOURCE, DESTINATION] {
+            code.store(U16, Stack, key + at!(AddressKey, version), ip_version);
+        }
         code.load(R1, U16, FRAME, udp + 4);
         code.compute(R4, Add, R1);
         code.compute(R4, Add, on_wire(libc::IPPROTO_UDP as u16));
@@ -238,8 +244,8 @@ impl Writer<'_> {
         self.code.call(Function::AtomicTime);
         self.code.store(U64, Stack, NOW, R0);
         self.code.load(R1, U32, PORT, at!(Port, call));
-        self.code.store(U32, Stack, INDEX, R1);
-        self.look_up(&self.maps.calls, INDEX);
+        self.code.store(U32, Stack, CALL_INDEX, R1);
+        self.look_up(&self.maps.calls, CALL_INDEX);
         let code = &mut self.code;
         code.jump_if(R0, Equal, 0, self.pass);
         code.set(R1, NEEDS_KERNEL);
@@ -264,7 +270,7 @@ impl Writer<'_> {
         code.jump_if(R1, NotEqual, 0, self.divert);
     }
 
-    /// Sets `LANE` and `INDEX`. An AF_XDP socket takes frames only from the queue that it is bound to.
+    /// Sets `LANE` and `LANE_INDEX`. An AF_XDP socket takes frames only from the queue that it is bound to.
     fn find_lane(&mut self, queues: Range<u32>) {
         let code = &mut self.code;
         code.load(R1, U32, CONTEXT, QUEUE);
@@ -272,8 +278,8 @@ impl Writer<'_> {
         code.jump_if(R1, AtLeast, queues.len() as i32, self.divert);
         code.load(R2, U32, PORT, at!(Port, first_lane));
         code.compute(R1, Add, R2);
-        code.store(U32, Stack, INDEX, R1);
-        self.look_up(&self.maps.lanes, INDEX);
+        code.store(U32, Stack, LANE_INDEX, R1);
+        self.look_up(&self.maps.lanes, LANE_INDEX);
         let code = &mut self.code;
         code.jump_if(R0, Equal, 0, self.divert);
         code.load(R1, U32, CONTEXT, INTERFACE);
@@ -296,7 +302,7 @@ impl Writer<'_> {
         code.jump_if(R1, AtLeast, R2, no_room);
 
         code.set_map(R1, &self.maps.lane_sockets);
-        code.load(R2, U32, Stack, INDEX);
+        code.load(R2, U32, Stack, LANE_INDEX);
         code.set(R3, XDP_PASS);
         code.call(Function::RedirectToMapEntry);
         code.jump_if(R0, NotEqual, XDP_REDIRECT, no_room);
