@@ -141,5 +141,31 @@ fn recent_drop(status: &LegStatus) -> Option<String> {
         key_id,
         ms_ago,
     } = status.last_problem?;
-    (ms_ago < RECENT_MS).then(|| explain(reason, key_id))
+    // Some phones send one stray datagram as they join, and work well after it.
+    let is_stray = reason == DropReason::Malformed
+        && status.drops.get(&reason) == Some(&1)
+        && status.received > 0;
+    (ms_ago < RECENT_MS && !is_stray).then(|| explain(reason, key_id))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_malformed_packet_among_good_ones_is_no_trouble() {
+        for (malformed, received, is_trouble) in [(1, 50, false), (1, 0, true), (2, 50, true)] {
+            let status = LegStatus {
+                received,
+                drops: [(DropReason::Malformed, malformed)].into(),
+                last_problem: Some(LastProblem {
+                    reason: DropReason::Malformed,
+                    key_id: None,
+                    ms_ago: 0,
+                }),
+                ..LegStatus::default()
+            };
+            assert_eq!(recent_drop(&status).is_some(), is_trouble);
+        }
+    }
 }
