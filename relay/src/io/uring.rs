@@ -112,7 +112,9 @@ pub(super) struct Uring {
     floor_is_readable: bool,
     lanes: Option<OwnedFd>,
     lanes_armed: bool,
+    /// These two are by [`SocketId`].
     generations: Vec<u16>,
+    descriptors: Vec<RawFd>,
     receiving: bool,
     receives_in_flight: usize,
     sends_in_flight: usize,
@@ -159,6 +161,7 @@ impl Uring {
             lanes: None,
             lanes_armed: false,
             generations: vec![0; sockets as usize],
+            descriptors: vec![-1; sockets as usize],
             receiving: true,
             receives_in_flight: 0,
             sends_in_flight: 0,
@@ -206,7 +209,10 @@ impl Uring {
             };
             if self.is_current(socket) {
                 let header = &self.lent.receive_header;
-                let entry = opcode::RecvMsgMulti::new(Fixed(socket.id.0), header, BUFFER_GROUP);
+                // Not as a registered file. On older kernels such as 6.1, a request that uses one
+                // keeps every socket open that is unregistered later, and this one can last for days.
+                let descriptor = Fd(self.descriptors[socket.id.0 as usize]);
+                let entry = opcode::RecvMsgMulti::new(descriptor, header, BUFFER_GROUP);
                 // SAFETY: the header and the buffers are in `lent`, which outlives every receive.
                 unsafe { self.push(entry.build(), Token::Receive(socket))? };
                 self.receives_in_flight += 1;
@@ -374,6 +380,7 @@ impl Backend for Uring {
         let fd = endpoint.socket().as_fd().as_raw_fd();
         self.ring.submitter().register_files_update(id.0, &[fd])?;
         if endpoint.receives_media() {
+            self.descriptors[id.0 as usize] = fd;
             let generation = self.generations[id.0 as usize];
             self.unarmed.push_back(Socket { id, generation });
         }

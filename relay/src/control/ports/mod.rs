@@ -3,7 +3,7 @@
 mod blocks;
 mod network;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -28,6 +28,8 @@ const DESCRIPTORS_PER_WORKER: u64 = 12;
 /// A killed relay's io_uring frees its ports a moment after the process has gone. For this long
 /// after starting, the relay therefore waits for a port that a call had before.
 const PORTS_LINGER: Duration = Duration::from_secs(3);
+/// The io_uring of Linux 6.1 keeps the sockets of a call that has ended for up to a second.
+const ENDED_PORTS_LINGER: Duration = Duration::from_millis(1500);
 
 /// A block of port numbers, and a call's sockets on some or all of them.
 #[derive(Clone)]
@@ -71,6 +73,8 @@ pub(super) struct PortAllocator {
     descriptor_limit: u64,
     free_descriptors: usize,
     started: Instant,
+    /// The ports of calls that have just ended, oldest first, and by when they should be free.
+    closing: VecDeque<(Ports, Instant)>,
 }
 
 /// What is given back when a call ends.
@@ -98,6 +102,7 @@ impl PortAllocator {
             descriptor_limit,
             free_descriptors: descriptor_limit.saturating_sub(spare).min(MAX_SOCKETS) as usize,
             started: Instant::now(),
+            closing: VecDeque::new(),
         })
     }
 
@@ -112,7 +117,7 @@ impl PortAllocator {
         self.check_descriptors(call, self.main.ports_for(channels))?;
         let bound = match wanted {
             Some(ports) => self.bind_wanted(ports, channels).await,
-            None => self.bind_any(channels),
+            None => self.bind_any(channels).await,
         };
         let set = bound.map_err(|error| self.explain(&error, wanted))?;
         self.record(call, &set);
@@ -146,7 +151,7 @@ impl PortAllocator {
 
     /// Records that the call has `set`, in place of what it had.
     pub fn record(&mut self, call: &CallId, set: &PortSet) {
-        self.release(call);
+        self.forget(call);
         let allocation = Allocation {
             ports: set.ports,
             descriptors: set.sockets().count(),
@@ -158,10 +163,18 @@ impl PortAllocator {
 
     /// Frees the call's ports. The sockets close when their last user drops them.
     pub fn release(&mut self, call: &CallId) {
-        if let Some(allocation) = self.allocations.remove(call) {
-            self.blocks.set_taken(allocation.ports, false);
-            self.free_descriptors += allocation.descriptors;
+        let now = Instant::now();
+        while self.closing.pop_front_if(|(_, by)| *by <= now).is_some() {}
+        if let Some(ports) = self.forget(call) {
+            self.closing.push_back((ports, now + ENDED_PORTS_LINGER));
         }
+    }
+
+    fn forget(&mut self, call: &CallId) -> Option<Ports> {
+        let allocation = self.allocations.remove(call)?;
+        self.blocks.set_taken(allocation.ports, false);
+        self.free_descriptors += allocation.descriptors;
+        Some(allocation.ports)
     }
 
     /// Makes a socket from an upgrade a port on `network`, which the settings may no longer have.
@@ -222,8 +235,8 @@ impl PortAllocator {
         ))
     }
 
-    /// Binds the next block that is free, both here and on the host.
-    fn bind_any(&mut self, channels: &[Channel]) -> io::Result<PortSet> {
+    /// Binds the next block that is free, both here and on the host, or else one that is closing.
+    async fn bind_any(&mut self, channels: &[Channel]) -> io::Result<PortSet> {
         for _ in 0..self.blocks.free_blocks() {
             let Some(ports) = self.blocks.next_free() else {
                 break;
@@ -234,7 +247,11 @@ impl PortAllocator {
                 result => return result.map(|main| PortSet { main, ..set }),
             }
         }
-        Err(io::ErrorKind::AddrInUse.into())
+        let mut closing = self.closing.iter().map(|(ports, _)| *ports);
+        match closing.find(|ports| self.blocks.is_free(*ports)) {
+            Some(ports) => self.bind_wanted(ports, channels).await,
+            None => Err(io::ErrorKind::AddrInUse.into()),
+        }
     }
 
     async fn bind_wanted(&self, ports: Ports, channels: &[Channel]) -> io::Result<PortSet> {
@@ -246,19 +263,21 @@ impl PortAllocator {
         Ok(PortSet { main, ..set })
     }
 
-    /// Soon after the relay's start, it waits for the relay before it to free the ports.
+    /// Waits for ports that the relay before this one, or a call that has just ended, may still hold.
     async fn open_when_free(
         &self,
         network: &Network,
         set: &PortSet,
         channels: &[Channel],
     ) -> io::Result<Vec<CallPort>> {
+        let may_be_freed = || {
+            let mut closing = self.closing.iter();
+            self.started.elapsed() < PORTS_LINGER
+                || closing.any(|(ports, by)| *ports == set.ports && Instant::now() < *by)
+        };
         loop {
             match network.open(set, channels) {
-                Err(error)
-                    if error.kind() == io::ErrorKind::AddrInUse
-                        && self.started.elapsed() < PORTS_LINGER =>
-                {
+                Err(error) if error.kind() == io::ErrorKind::AddrInUse && may_be_freed() => {
                     tokio::time::sleep(Duration::from_millis(2)).await;
                 }
                 result => return result,
@@ -294,6 +313,26 @@ mod tests {
     fn listen() -> PerFamily {
         let ip = Ipv4Addr::from_bits(rand::random_range(0x7f01_0000..0x7fff_0000));
         PerFamily(vec![ip.into()])
+    }
+
+    #[tokio::test]
+    async fn the_last_ports_are_waited_for_while_an_ended_call_still_holds_them() {
+        let media = Media {
+            listen: listen(),
+            ports: PortRange(4000..=4002),
+            ..Media::default()
+        };
+        let mut ports = PortAllocator::new(&media, 1024).unwrap();
+        ports.started -= PORTS_LINGER;
+        let call = "incident".into();
+        let mut set = ports.allocate(&call, &Channel::ALL, None).await.unwrap();
+        for wanted in [None, Some(set.ports)] {
+            ports.release(&call);
+            // This runs only once the allocation waits.
+            tokio::spawn(async move { drop(set) });
+            set = ports.allocate(&call, &Channel::ALL, wanted).await.unwrap();
+            assert_eq!(set.ports.rtp, 4000);
+        }
     }
 
     #[tokio::test]
