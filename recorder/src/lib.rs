@@ -21,6 +21,8 @@ mod events;
 mod matching;
 mod metrics;
 mod receiver;
+#[cfg(test)]
+mod released;
 mod retention;
 mod settings;
 mod sidecar;

@@ -39,7 +39,7 @@ macro_rules! metrics {
         }
 
         impl Metrics {
-            fn render(&self) -> String {
+            pub fn render(&self) -> String {
                 let mut text = String::new();
                 $(describe(&mut text, $name, $help, self.$field.get());)*
                 text

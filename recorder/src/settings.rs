@@ -29,7 +29,7 @@ pub struct Args {
     keyctl: Option<PathBuf>,
 }
 
-#[derive(Deserialize)]
+#[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// The id of its leg in each call.
@@ -55,7 +55,7 @@ impl Default for Settings {
 }
 
 /// `[sidecar]`: how to reach the API.
-#[derive(Default, Deserialize)]
+#[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Sidecar {
     /// A `keyctl.toml`, for when there are no `urls`.
@@ -66,7 +66,7 @@ pub struct Sidecar {
 }
 
 /// `[media]`: where the relay sends the speech.
-#[derive(Deserialize)]
+#[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Media {
     pub listen: IpAddr,
@@ -93,7 +93,7 @@ impl Media {
 }
 
 /// A range of ports, written `first-last`.
-#[derive(Deserialize)]
+#[derive(Debug, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Ports(pub RangeInclusive<u16>);
 
@@ -112,7 +112,7 @@ impl TryFrom<String> for Ports {
 }
 
 /// `[recordings]`: the files.
-#[derive(Deserialize)]
+#[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Recordings {
     pub folder: PathBuf,
@@ -141,7 +141,7 @@ impl Recordings {
 }
 
 /// `[metrics]`
-#[derive(Default, Deserialize)]
+#[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Metrics {
     pub listen: Option<SocketAddr>,

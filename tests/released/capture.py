@@ -44,6 +44,7 @@ GMK, PCK, CSK, SPK, MSCCK = "00000001", "10000001", "20000001", "30000001", "500
 REQUIRED = {
     "relay": "media.xdp.interface",
     "keyctl": "api.token_file link.socket kms.url oidc.issuer cluster.node",
+    "recorder": "",
 }
 OPTIONAL = {
     "relay": "media.advertise media.pin media.networks link.peer_uid marks.file",
@@ -55,6 +56,9 @@ OPTIONAL = {
         oidc.jwks_uri oidc.client_id oidc.client_secret_file oidc.refresh_token_file oidc.audience
         oidc.user_audience cluster.url cluster.ca_file records.file calls.gateway_stream
         calls.own_streams_between_groups""",
+    "recorder": """sidecar.config sidecar.urls sidecar.token_file sidecar.ca_file media.advertise
+        media.ports media.network recordings.age_recipients recordings.retention_s recordings.spool
+        metrics.listen""",
 }
 
 
@@ -287,6 +291,10 @@ def put_optional_fields(site: Site) -> None:
     more = {"codec": "96 AMR-WB/16000 octet-align=1", "multi_talkers": ["sip:chief@example.org"]}
     site.put_call("options", {"group": FIRE, "floor_server": floor, "legs": legs, **more})
 
+    recorder = {"rtp": f"{HOST}:15450", "srtp": "none", "recorder": True}
+    site.api("PUT", "/v1/calls/options/legs/recorder", recorder)
+    site.api("PUT", "/v1/log", {"filter": "error"})
+
     session = json.loads(site.api("PUT", "/v1/sessions/driver", clear_leg("driver", 15440)))
     attached = {"session": "driver", "session_identity": "sip:options@example.org"}
     site.api("PUT", "/v1/calls/options/legs/driver", attached)
@@ -386,6 +394,7 @@ def send_rare_requests(site: Site) -> None:
     sidecar.request({"serve_until": {"monotonic_ms": 2**50}})
     sidecar.request({"import_marks": [[2**63 + 1, 1001, 7]]})
     sidecar.request("load")
+    sidecar.request({"idle_times": {"call": None}})
     # One error of each kind that a request can cause at will.
     sidecar.request({"inspect": {"call": "absent", "legs": None}})
     sidecar.request({"floor": {"call": "private", "command": {"grant": "b"}}})
@@ -441,6 +450,25 @@ def metric_names(text: str) -> str:
     return "".join(f"{name}\n" for name in sorted(names))
 
 
+def record_recorder(site: Site, folder: Path) -> None:
+    """Its settings, from the example in this source tree, and its metrics."""
+    example = (Path(__file__).parents[2] / "configs/recorder.toml").read_text()
+    write_json(folder / "recorder-settings.json", settings("recorder", example, None))
+    (site.folder / "recorder.toml").write_text(
+        f'groups = ["sip:nobody@example.org"]\nmetrics.listen = "{HOST}:19465"\n'
+    )
+    recorder = site.start("record")
+
+    def is_listening() -> bool:
+        with socket.socket() as probe:
+            return probe.connect_ex((HOST, 19465)) == 0
+
+    wait_until(is_listening)
+    text = site.api("GET", "/metrics", port=19465)
+    (folder / "recorder-metrics.txt").write_text(metric_names(text))
+    recorder.terminate()
+
+
 def main(binary: str, folder: Path) -> None:
     folder.mkdir()
     (folder / "help.txt").write_text(help_texts(binary, []))
@@ -458,6 +486,7 @@ def main(binary: str, folder: Path) -> None:
             text = site.api("GET", "/metrics", port=port)
             (folder / f"{name}-metrics.txt").write_text(metric_names(text))
         write_json(folder / "openapi.json", json.loads(site.api("GET", "/openapi.json")))
+        record_recorder(site, folder)
         put_talking_calls(site)
         site.sidecar.kill()
         time.sleep(1)

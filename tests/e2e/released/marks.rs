@@ -7,6 +7,7 @@ use std::os::unix::net::UnixStream;
 
 use mcx_keys::{KeyId, Tgk};
 use mcx_srtp::{MasterKey, RtpHeader, Suite};
+use rustix::process::Signal;
 
 use super::upgrade::use_release;
 use super::{Release, read_frame, write_frame};
@@ -112,7 +113,9 @@ fn record_marks() {
         engine.say(b"once");
         listener.receive();
     }
-    site.kill_relay();
+    // A relay that is killed leaves its last records in shared memory only.
+    site.relay().signal(Signal::INT);
+    assert_eq!(site.relay().exit_code(), Some(0));
     fs::copy(site.path("run/relay.marks"), file).unwrap();
 }
 
