@@ -11,6 +11,7 @@
 //! The [`Saver`]'s thread makes the copy, and is the only one that writes to the disk.
 
 mod file;
+mod mapping;
 mod pages;
 mod saver;
 mod table;

@@ -20,9 +20,9 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use anyhow::{Context, Result, ensure};
 use mcx_core::{MarkMemory, Marks};
-use memmap2::{MmapOptions, MmapRaw};
 use sha2::{Digest, Sha256};
 
+use super::mapping::Mapping;
 use super::pages::{PAGE_LEN, PageFlags};
 use super::{FileId, Layout, MarkFile};
 
@@ -53,7 +53,7 @@ impl Stamp {
 
 /// The marks in memory. The two relays of an upgrade map the same one.
 pub struct SharedTable {
-    mapping: MmapRaw,
+    mapping: Mapping,
     layout: Layout,
     epoch: u128,
     /// `None` if no tmpfs had room, so that the table ends with the process.
@@ -141,7 +141,7 @@ impl SharedTable {
             // A write to a mapped hole in a full tmpfs would kill the process.
             rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, len as u64)?;
             header.write(&file)?;
-            Self::map(file, path, &header)
+            Self::map(file, path, &header).inspect(|table| table.mapping.gather())
         };
         for path in places {
             let _ = fs::remove_file(path);
@@ -155,10 +155,11 @@ impl SharedTable {
                 }
             }
         }
-        let mapping = MmapOptions::new().len(len).populate().map_anon();
+        let mapping = Mapping::new(None, len);
         let mapping = mapping.with_context(|| format!("cannot get {len} bytes of memory"))?;
+        mapping.gather();
         Ok(Self {
-            mapping: mapping.into(),
+            mapping,
             layout,
             epoch: header.epoch,
             backing: None,
@@ -174,8 +175,7 @@ impl SharedTable {
             "it has the wrong length"
         );
         Ok(Self {
-            // Mapped in full now, so that no packet can make the process grow.
-            mapping: MmapOptions::new().populate().map_raw(&file)?,
+            mapping: Mapping::new(Some(&file), metadata.len() as usize)?,
             layout: Layout {
                 salt: header.salt,
                 len,
