@@ -30,6 +30,7 @@ struct Stored {
     bytes: Range<usize>,
     first_destination: usize,
     call: CallHandle,
+    serial: Option<u64>,
 }
 
 /// Where one copy of a packet goes.
@@ -54,6 +55,9 @@ impl Destination {
 #[derive(Clone, Copy)]
 pub struct OutgoingPacket<'a> {
     pub payload: &'a [u8],
+    /// A packet for many listeners comes in several batches. It has this number in each, and no
+    /// other packet of the worker has.
+    pub serial: Option<u64>,
     destinations: &'a [Destination],
     first_position: usize,
     taken: Positions,
@@ -122,6 +126,7 @@ impl Outbox {
             let end = next.map_or(self.len(), |next| next.first_destination);
             OutgoingPacket {
                 payload: &self.bytes[stored.bytes.clone()],
+                serial: stored.serial,
                 destinations: &self.destinations[stored.first_destination..end],
                 first_position: stored.first_destination,
                 taken: self.taken,
@@ -170,20 +175,21 @@ impl Outbox {
 
     /// Makes the first `len` bytes of the draft a packet. At least one destination must follow.
     #[inline]
-    pub(crate) fn add_draft(&mut self, call: CallHandle, len: usize) {
+    pub(crate) fn add_draft(&mut self, call: CallHandle, len: usize, serial: Option<u64>) {
         let bytes = self.used..self.used + len;
         self.used = bytes.end;
         self.packets.push(Stored {
             bytes,
             first_destination: self.len(),
             call,
+            serial,
         });
     }
 
     #[inline]
-    pub(crate) fn add_packet(&mut self, call: CallHandle, packet: &[u8]) {
+    pub(crate) fn add_packet(&mut self, call: CallHandle, packet: &[u8], serial: u64) {
         self.draft(packet);
-        self.add_draft(call, packet.len());
+        self.add_draft(call, packet.len(), Some(serial));
     }
 
     /// Adds a listener to the packet that was added last.

@@ -73,6 +73,31 @@ impl<'a> Payload<'a> {
     }
 }
 
+/// The sums of recent packets, so that a fan-out which takes several batches sums its packet once.
+pub(super) struct Sums([(Option<u64>, u16); Self::LEN]);
+
+impl Sums {
+    /// A prime, so that serial numbers in any step use all places.
+    const LEN: usize = 61;
+
+    pub fn new() -> Self {
+        Self([(None, 0); Self::LEN])
+    }
+
+    /// `serial` must come with the same `bytes` each time.
+    #[inline]
+    pub fn payload<'a>(&mut self, serial: Option<u64>, bytes: &'a [u8]) -> Payload<'a> {
+        let Some(number) = serial else {
+            return Payload::new(bytes);
+        };
+        let (known, sum) = &mut self.0[number as usize % Self::LEN];
+        if known.replace(number) != serial {
+            *sum = Payload::new(bytes).sum;
+        }
+        Payload { bytes, sum: *sum }
+    }
+}
+
 impl Headers {
     /// `None` if the addresses are of two families, or the MTU has no room for the headers.
     pub fn new(fields: Fields) -> Option<Self> {
@@ -262,6 +287,17 @@ mod tests {
                     damaged[at] ^= 1 << bit;
                     assert_eq!(parse(&damaged), None, "bit {bit} of byte {at}");
                 }
+            }
+        }
+    }
+
+    #[test]
+    fn a_kept_sum_serves_only_its_own_packet() {
+        let mut sums = Sums::new();
+        for number in (0..200u8).chain(0..200) {
+            let bytes = [number; 3];
+            for serial in [Some(number.into()), None, Some(number.into())] {
+                assert_eq!(sums.payload(serial, &bytes).sum, Payload::new(&bytes).sum);
             }
         }
     }

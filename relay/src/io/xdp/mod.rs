@@ -26,7 +26,7 @@ use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 
-use self::frame::Payload;
+use self::frame::Sums;
 use self::keeper::Keeper;
 use self::paths::{Exchange, Paths};
 use self::queue::Queue;
@@ -49,6 +49,7 @@ pub struct Egress {
     queue: Option<Queue>,
     keeper: Keeper,
     paths: Paths,
+    sums: Sums,
     /// By [`SocketId`].
     origins: Vec<Option<Origin>>,
     worker: usize,
@@ -80,6 +81,7 @@ impl Egress {
             queue: None,
             keeper,
             paths: Paths::new(exchange),
+            sums: Sums::new(),
             origins: Vec::new(),
             worker,
             steering,
@@ -148,7 +150,7 @@ impl Egress {
         let paths = &mut self.paths;
         let mut has_diverted = false;
         for packet in outbox.packets() {
-            let payload = Payload::new(packet.payload);
+            let payload = self.sums.payload(packet.serial, packet.payload);
             for (position, destination) in packet.destinations() {
                 let Some(origin) = &mut self.origins[destination.socket.0 as usize] else {
                     continue;

@@ -280,7 +280,8 @@ impl Dispatch<'_> {
                 }
             }
             Target::Address(destination) => {
-                turn.outbox.add_packet(self.egress.call, job.packet());
+                turn.outbox
+                    .add_packet(self.egress.call, job.packet(), job.serial);
                 turn.outbox.add_destination(destination);
                 turn.left -= 1;
             }
@@ -321,7 +322,8 @@ impl Dispatch<'_> {
                     return Progress::Unfinished;
                 }
                 if !is_stored {
-                    turn.outbox.add_packet(self.egress.call, job.packet());
+                    turn.outbox
+                        .add_packet(self.egress.call, job.packet(), job.serial);
                     is_stored = true;
                 }
                 let later = std::ptr::from_ref(listener).wrapping_add(FETCHED_AHEAD);
@@ -375,7 +377,7 @@ impl Dispatch<'_> {
         let key_before = leg.floor_order.key();
         match leg.protect_control(self.cx, channel, buf, len) {
             Ok(len) => {
-                turn.outbox.add_draft(self.egress.call, len);
+                turn.outbox.add_draft(self.egress.call, len, None);
                 turn.outbox.add_destination(destination);
                 leg.sent += 1;
             }

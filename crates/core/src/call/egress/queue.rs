@@ -67,6 +67,8 @@ pub(super) struct Job {
     /// How far the fan-out has come, once it has begun.
     pub walk: Option<Walk>,
     order: u64,
+    /// No other job of this worker has had it.
+    pub serial: u64,
     next: Option<JobId>,
     len: usize,
     buffer: PacketBuffer,
@@ -144,6 +146,7 @@ impl JobPool {
                 stale_at: now,
                 walk: None,
                 order: 0,
+                serial: 0,
                 next: None,
                 len: 0,
                 buffer,
@@ -155,7 +158,9 @@ impl JobPool {
         let order = self
             .backdated_to
             .map_or(self.next_order, |Moment(order)| order);
+        let serial = self.next_order;
         let job = self.get(id);
+        job.serial = serial;
         job.target = target;
         job.queued_at = now;
         job.walk = None;
