@@ -99,7 +99,7 @@ impl Results {
     }
 
     pub fn of(&self, case: Case, contender: Contender) -> Figures<'_> {
-        let case = if contender.is_ours() {
+        let case = if contender.is_ours() || (contender.is_earlier() && case.has_own_keys()) {
             case
         } else {
             case.for_peers()

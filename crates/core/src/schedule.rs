@@ -51,10 +51,10 @@ impl Timers {
         self.0.peek().map(|Reverse((at, _))| *at)
     }
 
-    /// The call of the earliest entry, if that is due.
-    pub fn due(&self, now: Duration) -> Option<CallHandle> {
-        let Reverse((at, call)) = self.0.peek()?;
-        (*at <= now).then_some(*call)
+    /// The time and the call of the earliest entry, if that is due.
+    pub fn due(&self, now: Duration) -> Option<(Duration, CallHandle)> {
+        let &Reverse((at, call)) = self.0.peek()?;
+        (at <= now).then_some((at, call))
     }
 
     /// Takes out an entry that is due, and gives its time and its call.

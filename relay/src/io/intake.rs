@@ -34,6 +34,8 @@ const FLOOR_PORTS: usize = 1024;
 const FLOOR_MESSAGES: usize = 512;
 /// The least share of one port.
 const FLOOR_MESSAGES_PER_PORT: usize = 16;
+/// The most timers that run in one turn while a whole batch waits to be sent.
+const TIMERS_UNDER_LOAD: usize = 8;
 
 /// The way in: from a worker's sockets to its engine.
 pub struct Intake {
@@ -251,7 +253,14 @@ impl Intake {
         endpoints: &mut Endpoints,
         engine: &mut Engine,
     ) {
-        while let Some(call) = engine.call_with_due_timer() {
+        for count in 0.. {
+            // Catching up takes in speech however much is queued, which must be sent in between.
+            if count >= TIMERS_UNDER_LOAD && !engine.wants_media() {
+                break;
+            }
+            let Some(call) = engine.call_with_due_timer() else {
+                break;
+            };
             let goal = Goal::everything_until(now());
             self.take_frames();
             self.catch_up(call, goal, backend, endpoints, engine);

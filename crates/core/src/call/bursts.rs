@@ -215,23 +215,27 @@ impl Bursts {
 
     /// Ends the bursts that have paused, or have grown too long.
     pub fn run_timers(&mut self, cx: &Context, legs: &mut Legs) {
+        self.put_off_checks(cx, legs);
         let now = cx.now;
-        let is_due = |burst: &OpenBurst| burst.check_at.is_some_and(|at| at <= now.monotonic);
-        while let Some(position) = self.open.iter().position(is_due) {
-            let burst = &mut self.open[position];
+        while let Some(position) = self.open.iter().position(|burst| burst.is_due(cx)) {
+            let burst = self.open.swap_remove(position);
             let leg = &mut legs[burst.leg];
-            let streams = leg.media_streams.status(now.monotonic);
-            let idle_ms = streams.iter().map(|stream| stream.idle_ms).min();
-            let idle = idle_ms.map_or(PAUSE, Duration::from_millis);
-            if idle >= PAUSE {
-                let last_packet = now.wall.saturating_sub(idle.as_millis() as u64);
-                let burst = self.open.swap_remove(position);
-                burst.report(cx, leg, last_packet, BurstEnd::Silence);
-            } else if now.wall >= burst.report.start + LONGEST_MS {
-                let burst = self.open.swap_remove(position);
-                burst.report(cx, leg, now.wall, BurstEnd::Continued);
-            } else {
-                burst.check_at = Some(now.monotonic + PAUSE - idle);
+            match idle_time(cx, leg) {
+                idle if idle >= PAUSE => {
+                    let last_packet = now.wall.saturating_sub(idle.as_millis() as u64);
+                    burst.report(cx, leg, last_packet, BurstEnd::Silence);
+                }
+                _ => burst.report(cx, leg, now.wall, BurstEnd::Continued),
+            }
+        }
+    }
+
+    /// Moves on the timers that are due for bursts which go on.
+    pub fn put_off_checks(&mut self, cx: &Context, legs: &Legs) {
+        for burst in self.open.iter_mut().filter(|burst| burst.is_due(cx)) {
+            let idle = idle_time(cx, &legs[burst.leg]);
+            if idle < PAUSE && cx.now.wall < burst.report.start + LONGEST_MS {
+                burst.check_at = Some(cx.now.monotonic + PAUSE - idle);
             }
         }
     }
@@ -295,7 +299,18 @@ impl Bursts {
     }
 }
 
+/// The time since the leg's last packet of speech.
+fn idle_time(cx: &Context, leg: &Leg) -> Duration {
+    let streams = leg.media_streams.status(cx.now.monotonic);
+    let idle_ms = streams.iter().map(|stream| stream.idle_ms).min();
+    idle_ms.map_or(PAUSE, Duration::from_millis)
+}
+
 impl OpenBurst {
+    fn is_due(&self, cx: &Context) -> bool {
+        self.check_at.is_some_and(|at| at <= cx.now.monotonic)
+    }
+
     fn is_of(&self, leg: LegIndex, participant: Option<ParticipantId>) -> bool {
         self.leg == leg && (self.participant.is_none() || self.participant == participant)
     }

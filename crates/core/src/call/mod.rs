@@ -284,6 +284,12 @@ impl Call {
         timers.into_iter().flatten().min()
     }
 
+    /// Whether running the timers would do anything. Speech puts them off without saying so.
+    pub fn has_due_timer(&mut self, cx: &Context) -> bool {
+        self.log.bursts.put_off_checks(cx, &self.legs);
+        self.next_timer().is_some_and(|due| due <= cx.now.monotonic)
+    }
+
     pub fn run_timers(&mut self, cx: &mut Context, scratch: &mut Scratch) {
         self.session_control(cx).run_timers();
         self.log.bursts.run_timers(cx, &mut self.legs);

@@ -217,9 +217,22 @@ impl Engine {
     }
 
     /// The call whose timer [`run_next_timer`](Self::run_next_timer) would run, if one is due. A
-    /// driver first hands that call the speech which is waiting for it.
-    pub fn call_with_due_timer(&self) -> Option<CallHandle> {
-        self.timers.due(self.cx.now.monotonic)
+    /// driver first hands that call the speech which is waiting for it. That is costly, so timers
+    /// which speech has put off meanwhile are only set anew.
+    pub fn call_with_due_timer(&mut self) -> Option<CallHandle> {
+        loop {
+            let (at, handle) = self.timers.due(self.cx.now.monotonic)?;
+            let entry = self.calls.get_mut(handle.0);
+            if let Some(entry) = entry.filter(|entry| entry.timer == Some(at)) {
+                if entry.call.has_due_timer(&self.cx) {
+                    return Some(handle);
+                }
+                entry.timer = None;
+                self.cx.timers_changed = true;
+                self.schedule(handle);
+            }
+            self.timers.pop_due(self.cx.now.monotonic);
+        }
     }
 
     pub fn run_next_timer(&mut self) {

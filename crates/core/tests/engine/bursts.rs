@@ -93,6 +93,25 @@ fn each_way_to_lose_the_floor_has_its_cause() {
     }
 }
 
+/// A driver reads all of a call's sockets before it runs a timer, which it cannot afford for every
+/// talker.
+#[test]
+fn no_timer_of_a_call_is_due_while_its_talker_goes_on() {
+    for floor_control in [FloorControl::None, FloorControl::Server] {
+        let (mut sim, mut a, _) = pair(floor_control);
+        sim.floor(&mut a, Request);
+        for _ in 0..500 {
+            assert_eq!(sim.talk(&mut a).len(), 1);
+            sim.now.monotonic += Duration::from_millis(20);
+            sim.now.wall += 20;
+            sim.engine.set_time(sim.now);
+            assert_eq!(sim.engine.call_with_due_timer(), None);
+        }
+        sim.advance(Duration::from_secs(5));
+        assert_eq!(sim.bursts().len(), 1);
+    }
+}
+
 #[test]
 fn without_floor_control_a_pause_ends_each_talkers_burst() {
     let (mut sim, mut a, mut b) = pair(FloorControl::None);
