@@ -254,7 +254,10 @@ fn ten_thousand_calls_come_and_go_and_everything_levels_off() {
 /// and one with.
 fn assert_levels_off(warm: usize, rounds: usize) {
     const AT_ONCE: usize = 25;
-    let site = Site::running(Backend::Auto);
+    let mut site = Site::new(Backend::Auto);
+    // Each call leaves an event. The history must be full before its size can level off.
+    site.keyctl_settings["limits"]["event_history"] = 256.into();
+    site.start();
     let [mut engine, mut ladder] = site.radios(&site.group_key(FIRE));
     let mut churn = |rounds: std::ops::Range<usize>| {
         for round in rounds {
